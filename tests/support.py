@@ -7,11 +7,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 import dfa4sil
-from dfa4sil.inference.chain import Chain, Model, State
-from dfa4sil.inference.covariance import Covariance
-from dfa4sil.inference.panel import Panel, running_total
-from dfa4sil.inference.process import Process
+from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Hyperparameters
+from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factor_process import Process
+from dfa4sil.model.ragged import Ragged, running_total
+from dfa4sil.model.specification import Model
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.kernels import ConvolutionProcess
 from dfa4sil_plugins.priors import SpikeSlab
@@ -64,7 +65,7 @@ def ragged_chain(rng, *, sizes=(1, 3, 3, 5, 2, 3), p=5, k=3, kernel=None, penalt
     values[offsets[3] : offsets[4], 0] = np.nan
     covariance = Covariance(kernel or ConvolutionProcess(), k)
     design = np.stack([np.ones(len(times)), times], axis=1)
-    process = Process(Panel(values, times, offsets), covariance, design, np.eye(2) / 25, penalty)
+    process = Process(Ragged(values, times, offsets), covariance, design, np.eye(2) / 25, penalty)
     prior, residual = plugins.get("prior", SpikeSlab()), plugins.get("residual", Intercept())
     loadings = rng.standard_normal((p, k)) * (rng.random((p, k)) < 0.6)
     variances = residual.initial(*rng.uniform(0.3, 1.0, (2, p)))
@@ -94,15 +95,15 @@ def residual_covariance(residual, parameters, times):
     return total if serial is None else total + serial.T.reshape(-1, q, q)
 
 
-def subject_times(panel):
-    return np.split(panel.times, panel.offsets[1:-1])
+def subject_times(ragged):
+    return np.split(ragged.times, ragged.offsets[1:-1])
 
 
 def dense_prior(chain, at=None):
     """The mean and covariance of all the factors, flattened."""
     process, at = chain.process, at or chain.hyperparameters
     blocks = [
-        factor_covariance(process.covariance, at.kernel, t) for t in subject_times(process.panel)
+        factor_covariance(process.covariance, at.kernel, t) for t in subject_times(process.ragged)
     ]
     scale = np.tile(at.scale, len(process.design))
     return (process.design @ at.mean).ravel(), block_diag(*blocks) * np.outer(scale, scale)
@@ -110,9 +111,9 @@ def dense_prior(chain, at=None):
 
 def dense_residuals(chain, parameters=None):
     """Every biomarker's residual covariance over all visits, (p, visits, visits)."""
-    panel, parameters = chain.process.panel, parameters or chain.state.residual
-    total = np.zeros((panel.values.shape[1], len(panel.times), len(panel.times)))
-    for first, times in zip(panel.offsets, subject_times(panel), strict=False):
+    ragged, parameters = chain.process.ragged, parameters or chain.state.residual
+    total = np.zeros((ragged.values.shape[1], len(ragged.times), len(ragged.times)))
+    for first, times in zip(ragged.offsets, subject_times(ragged), strict=False):
         own = slice(first, first + len(times))
         total[:, own, own] = residual_covariance(chain.model.residual, parameters, times)
     return total
@@ -121,7 +122,7 @@ def dense_residuals(chain, parameters=None):
 def dense_precisions(chain):
     """Their inverses over the observed cells, with zeros elsewhere."""
     precisions = dense_residuals(chain)
-    for matrix, seen in zip(precisions, chain.process.panel.observed.T, strict=True):
+    for matrix, seen in zip(precisions, chain.process.ragged.observed.T, strict=True):
         inverse = np.linalg.inv(matrix[np.ix_(seen, seen)])
         matrix[:] = 0
         matrix[np.ix_(seen, seen)] = inverse

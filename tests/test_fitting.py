@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dfa4sil import Dfa4silError
-from dfa4sil.inference import driver, threads
+from dfa4sil.inference import driver
+from dfa4sil.runtime import threads
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.priors import SpikeSlab
 from support import as_study, quick_fit, quiet_fit, small_table

@@ -8,8 +8,8 @@ import pytest
 
 import dfa4sil
 from dfa4sil import interfaces
-from dfa4sil.inference.covariance import PRIOR_SD
 from dfa4sil.interfaces import registry
+from dfa4sil.model.covariance import PRIOR_SD
 
 DOCS = Path(__file__).parents[1] / "docs"
 

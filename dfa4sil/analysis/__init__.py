@@ -1,7 +1,6 @@
 """From a fit to findings: choosing λ and k, groups, subject summaries, enrichment and export."""
 
-from dfa4sil.analysis.choice import cross_validation_table
-from dfa4sil.analysis.cross_validation import PENALTIES, cross_validate
+from dfa4sil.analysis.cross_validation import cross_validate
 from dfa4sil.analysis.enrichment import Enrichment, enrich, over_representation
 from dfa4sil.analysis.export import export_metaboanalyst, export_tables, tidy_tables, write_csv
 from dfa4sil.analysis.factors import match_factors, top_biomarkers, variance_explained
@@ -10,6 +9,8 @@ from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
 from dfa4sil.analysis.pathways import read_edges, read_gmt
 from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.subjects import subject_summaries
+from dfa4sil.selection.choice import cross_validation_table
+from dfa4sil.selection.search import PENALTIES
 
 __all__ = [
     "PENALTIES",

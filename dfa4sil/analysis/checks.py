@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.study.wording import listing, quote, suggest
 

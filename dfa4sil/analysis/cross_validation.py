@@ -1,47 +1,17 @@
 """`cross_validate`: choosing k and λ by predicting subjects that a fit never saw."""
 
-import contextlib
-import inspect
-import math
-import secrets
-import warnings
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
-import attrs
-import numpy as np
 import xarray as xr
-from pandas.util import hash_pandas_object
 
-from dfa4sil import fitting
-from dfa4sil._executors import Failure, check_executor, run_tasks
-from dfa4sil._files import PathLike
-from dfa4sil.analysis import choice
 from dfa4sil.analysis.checks import check_study
-from dfa4sil.analysis.folds import Fold, Prepare, deal, regressed_categories, split, unprepared
-from dfa4sil.analysis.scoring import SCORES, Exam
-from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.inference import budget
-from dfa4sil.inference.checkpoint import Checkpoint, Tree, fingerprint
-from dfa4sil.inference.progress import Progress
-from dfa4sil.inference.setup import KINDS, Plugins, Setup
-from dfa4sil.interfaces import Array
-from dfa4sil.interfaces.plugin import check_count
-from dfa4sil.interfaces.registry import resolve
-from dfa4sil.results.settings import describe_plugin
-from dfa4sil.results.summaries import probabilities
+from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.runtime.executors import check_executor
+from dfa4sil.runtime.files import PathLike
+from dfa4sil.selection.folds import Prepare
+from dfa4sil.selection.search import Search
 from dfa4sil.study import Study
-from dfa4sil.study.wording import count, listing, suggest, warn
-
-PENALTIES: tuple[float, ...] = tuple(math.exp(j / 2) for j in range(-8, 9))
-"""The paper's grid: ln λ from −4 to 4 in steps of ½."""
-
-# Predictions average exact Gaussians, so they need far fewer draws than intervals for loadings.
-_SHORT_CHAINS = {"chains": 1, "draws": 100, "warmup": 20}
-# Nor do they need a cross-correlation to three decimals: the default engine may stop once settled.
-_SHORT_ENGINE: dict[str, Any] = {"precision": 0.02}
-_OPTIONS = (*KINDS, *_SHORT_CHAINS, "max_sweeps", "time_limit")
 
 
 def cross_validate(
@@ -95,196 +65,10 @@ def cross_validate(
         `best_n_factors`, `best_penalty`, and the attribute `verdict`.
     """
     check_study(study)
-    ks = sorted({check_count("n_factors", k, 1) for k in _listed("n_factors", n_factors)})
-    # The paper's smallest λ already smooths a rough factor too much, so 0 competes as well.
-    grid = (0.0, *PENALTIES) if penalty is None else _penalties(penalty)
-    # `fit` lends its own checkpoint, which it has already claimed.
-    saved = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-    if seed is None:
-        seed = saved.identity.get("seed", secrets.randbits(32))
-    seed = check_count("seed", seed, 0)
-    probabilities(level)
+    saved = Checkpoint(checkpoint)
     check_executor(executor, workers)
-    options = _resolve(fit_options)
-    rng = np.random.default_rng(seed)
-    assigned, parts, doubts = _folds(study, folds, prepare, options, rng)
-    for part in parts:
-        budget.check_size(part.train, ks[-1])
-    exams = [Exam.of(part.train, part.test) for part in parts]
-    if sum(len(np.unique(exam.test.visit_subjects[exam.rows])) for exam in exams) < 2:
-        raise Dfa4silError(
-            "Cross-validation predicts each visit from the subject's others, so it needs two "
-            "or more subjects with two visits each. Choose k and λ without it."
-        )
-
-    seeds = rng.integers(2**32, size=len(parts)).tolist()
-    counts = np.hstack([exam.counts() for exam in exams])
-    sums = np.full((len(ks), len(grid), *counts.shape), np.nan)
-    unsettled = np.full(sums.shape[:2], np.nan)
-    if saved.path is not None and saved is not checkpoint:
-        searched = {"n_factors": ks, "penalty": grid, "seed": seed, "level": float(level)}
-        saved.claim(searched | _identity(parts, options))
-    runner = _Runner(parts, exams, seeds, options, level, executor, workers, progress, saved)
-    # Every λ for every k would take many times as long, to tune models that are then discarded.
-    first = 1 if penalty is None and len(ks) > 1 else len(grid)
-    sums[:, :first], unsettled[:, :first] = runner.run(ks, grid[:first])
-    if first < len(grid):
-        j = choice.recommended_k(sums, counts)
-        sums[[j]], unsettled[[j]] = runner.run([ks[j]], grid)
-
-    baselines = np.hstack([exam.baselines() for exam in exams])
-    result = choice.summarise(ks, grid, sums, counts, baselines, unsettled)
-    result["fold"] = xr.DataArray(assigned + 1, {"subject": np.array(study.subjects, dtype=object)})
-    result.attrs = {"folds": len(parts), "seed": str(seed), "level": float(level)}
-    doubts += choice.doubts(result, study)
-    result.attrs["verdict"] = " ".join([*choice.findings(result), *doubts])
-    for doubt in doubts:
-        warn(doubt)
-    return result
-
-
-def _listed(label: str, values: Any) -> list[Any]:
-    values = np.asarray(values).tolist() if hasattr(values, "dtype") else values
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    listed = np.array(list(values) if several else [values], dtype=object)
-    if not listed.size:
-        raise Dfa4silError(f"{label} is empty. Give one value or a list of them.")
-    return listed.ravel().tolist()
-
-
-def _penalties(penalty: Any) -> tuple[float, ...]:
-    values = _listed("penalty", penalty)
-    for value in values:
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise Dfa4silError(f"Each penalty must be a finite number of 0 or more, not {value!r}.")
-    return tuple(sorted(set(map(float, values))))
-
-
-def _resolve(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of each fit, with plugins as instances so that they reach any worker."""
-    for name in given:
-        if name not in _OPTIONS:
-            raise Dfa4silError(
-                f"cross_validate has no argument {name!r}.{suggest(name, _OPTIONS)} It passes "
-                f"{listing(_OPTIONS, len(_OPTIONS))} on to each fit."
-            )
-    defaults = inspect.signature(fitting.fit).parameters
-    plugins = Plugins.resolve(**{kind: given.get(kind, defaults[kind].default) for kind in KINDS})
-    if plugins.engine == resolve(KINDS["engine"], defaults["engine"].default):
-        plugins = attrs.evolve(plugins, engine=attrs.evolve(plugins.engine, **_SHORT_ENGINE))
-    options = _SHORT_CHAINS | given | dict(plugins.items())
-    return {"max_sweeps": check_count("draws", options["draws"], 8)} | options
-
-
-def _identity(parts: list[Fold], options: dict[str, Any]) -> Tree:
-    """The plugins, the chains and the prepared folds, which also stand for `prepare`."""
-    studies = [study for part in parts for study in (part.train, part.test)]
-    data = [
-        fingerprint(s, hash_pandas_object(s.covariates.astype(str)).to_numpy()) for s in studies
-    ]
-    chains = {name: check_count(name, options[name], 0) for name in (*_SHORT_CHAINS, "max_sweeps")}
-    plugins = {kind: describe_plugin(options[kind]) for kind in KINDS}
-    return plugins | chains | {"folds or data": data}
-
-
-def _folds(
-    study: Study, folds: int, prepare: Prepare | None, options: dict[str, Any], rng: Any
-) -> tuple[np.ndarray, list[Fold], list[str]]:
-    if check_count("folds", folds, 2) > study.n_subjects:
-        raise Dfa4silError(
-            f"folds={folds} needs as many subjects, and the study has {study.n_subjects}."
-        )
-    raw, steps, stuck = unprepared(study)
-    # Only to learn which covariates have levels: no value of this reaches a fold.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Dfa4silWarning)
-        whole = prepare(study) if callable(prepare) else study
-    categories = regressed_categories(whole if isinstance(whole, Study) else study)
-    mean: Any = Setup.of(study, Plugins(**{kind: options[kind] for kind in KINDS})).plugins.mean
-    if getattr(mean, "levels", None) and getattr(mean, "by", None) in study.covariates:
-        categories.append(mean.by)
-    assigned = deal(study, folds, categories, rng)
-    parts = [split(raw, assigned == f, steps, prepare) for f in np.unique(assigned[assigned >= 0])]
-    doubts = []
-    if stuck:
-        doubts.append(
-            f"{listing(stuck)} came before bin_times and cannot be undone, so it has seen the "
-            "test subjects. Call bin_times first, or give the steps as prepare=."
-        )
-    if len(alone := np.flatnonzero(assigned < 0)):
-        doubts.append(
-            f"Did not score {count(len(alone), 'subject')} whose level of {listing(categories)} "
-            f"is too rare to be learnt without them: {listing(study.subjects[i] for i in alone)}."
-        )
-    return assigned, parts, doubts
-
-
-@attrs.frozen(eq=False)
-class _Runner:
-    """Runs one task for each k and fold: a path of warm starts along λ."""
-
-    parts: list[Fold]
-    exams: list[Exam]
-    seeds: list[int]
-    options: dict[str, Any]
-    level: float
-    executor: Any
-    workers: int | None
-    progress: bool
-    saved: Checkpoint
-
-    def run(self, ks: list[int], grid: tuple[float, ...]) -> tuple[Array, Array]:
-        """The sums, (k, λ, scores, subjects), and the number of unsettled folds, (k, λ)."""
-        # The slowest first, so that no worker is left with a long task at the end.
-        names = {(k, f): f"{k}/{f}/{len(grid)}" for k in ks[::-1] for f in range(len(self.parts))}
-        found = self.saved.folds
-        keys = [key for key, name in names.items() if name not in found]
-        tasks = [
-            (self.parts[f].train, self.exams[f], k, grid, self.seeds[f], self.level, self.options)
-            for k, f in keys
-        ]
-        label = f"Cross-validating: {count(len(tasks) * len(grid), 'fit')}"
-        results = run_tasks(_path, tasks, executor=self.executor, workers=self.workers)
-        with Progress(self.progress) as bar, contextlib.closing(results):
-            bar.show(label, 0, len(tasks))
-            for done, (index, result) in enumerate(results, 1):
-                if isinstance(result, Failure):
-                    result.throw()
-                found[names[keys[index]]] = result
-                self.saved.save(dict, now=True)
-                bar.show(label, done, len(tasks))
-        paths = [[found[names[k, f]] for f in range(len(self.parts))] for k in ks]
-        sums = [np.concatenate([marks for marks, _ in path], axis=-1) for path in paths]
-        return np.array(sums), np.array([sum(bad for _, bad in path) for path in paths])
-
-
-def _path(
-    train: Study,
-    exam: Exam,
-    k: int,
-    grid: tuple[float, ...],
-    seed: int,
-    level: float,
-    options: dict[str, Any],
-) -> tuple[Array, Array]:
-    """One fold's marks at each rising λ, and whether its engine failed to settle."""
-    marks = np.empty((len(grid), len(SCORES), exam.test.n_subjects))
-    unsettled, fit = np.zeros(len(grid)), None
-    for j, penalty in enumerate(grid):
-        with warnings.catch_warnings():
-            # Short chains and surplus factors are expected here.
-            warnings.simplefilter("ignore", Dfa4silWarning)
-            # One seed for every λ, so that their differences share most of the Monte Carlo error.
-            fit = fitting.fit(
-                train,
-                k,
-                seed=seed,
-                penalty=penalty,
-                start=fit,
-                workers=1,
-                progress=False,
-                **options,
-            )
-        marks[j] = exam.mark(fit, level, options["draws"])
-        unsettled[j] = not fit.diagnostics()["engine_converged"]
-    return marks, unsettled
+    seed = saved.seed(seed)
+    search = Search.of(study, n_factors, penalty, seed, fit_options, folds, prepare, level)
+    if saved.path is not None:
+        saved.claim(search.identity())
+    return search.run(saved, executor, workers, progress)

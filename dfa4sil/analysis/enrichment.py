@@ -12,8 +12,8 @@ from dfa4sil.analysis.checks import check_factor
 from dfa4sil.analysis.factors import top_biomarkers
 from dfa4sil.analysis.pathways import as_pathways, plain_name, read_edges
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import as_names, count, fold, listing, quote, suggest, warn
 
 _COLUMNS = ["pathway", "description", "size", "measured", "hits", "expected", "p", "fdr"]

@@ -8,15 +8,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dfa4sil._files import PathLike, atomic_write, check_writable
 from dfa4sil.analysis.checks import check_fit
-from dfa4sil.analysis.choice import cross_validation_table
 from dfa4sil.analysis.enrichment import factor_selection
 from dfa4sil.analysis.factors import variance_explained
 from dfa4sil.analysis.groups import group_trajectories, time_points
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
+from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
+from dfa4sil.selection.choice import cross_validation_table
 from dfa4sil.study.wording import tidy
 
 # Full-width signs start formulas too, in East Asian editions of Excel.

@@ -11,11 +11,11 @@ from scipy.optimize import linear_sum_assignment
 
 from dfa4sil.analysis.checks import check_factor, check_fit
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.setup import design_matrix
 from dfa4sil.interfaces import Array
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
 from dfa4sil.results.summaries import interval_dataset, summarise
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import check_choice
 
 _MOST_DRAWS = 400

@@ -10,8 +10,8 @@ import pandas as pd
 from dfa4sil.analysis.checks import check_study, covariate
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.results.summaries import as_times
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.identifiers import as_identifier, natural_key

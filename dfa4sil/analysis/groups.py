@@ -13,9 +13,9 @@ from dfa4sil.analysis.checks import check_fit, covariate, generator
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.results import Fit
 from dfa4sil.results.summaries import as_times, mean_draws, probabilities, summarise
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.identifiers import as_identifier

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from dfa4sil._files import PathLike
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.decoding import name_of, read_text
+from dfa4sil.runtime.files import PathLike
 from dfa4sil.study.identifiers import as_identifier
-from dfa4sil.study.options import Options, Report
-from dfa4sil.study.sources import load_table
+from dfa4sil.study.reading.containers.decoding import name_of, read_text
+from dfa4sil.study.reading.containers.sources import load_table
+from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.wording import count, fold, quote, tidy
 
 _GMT = "A GMT line holds a pathway's name, a description and its members, separated by tabs."

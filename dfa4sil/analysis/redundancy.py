@@ -7,8 +7,8 @@ import pandas as pd
 
 from dfa4sil.analysis.checks import check_study
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.panel import Units
 from dfa4sil.interfaces import Array
+from dfa4sil.model.ragged import Units
 from dfa4sil.study import Study
 
 _FEWEST_PAIRS = 20

@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.analysis.checks import check_fit, generator
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.threads import serial_blas
 from dfa4sil.interfaces import Array
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.model.conditioning import Cohort, Conditioner
 from dfa4sil.results import Fit
-from dfa4sil.results.conditioning import Cohort, Conditioner
 from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.summaries import as_times
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
 
 _NODES = 24
@@ -85,7 +85,7 @@ def _moments(
         conditioner = Conditioner(draws, cohort, np.repeat(piece, t), times[piece].ravel(), True)
         means, samples = np.empty((2, m, len(piece), len(weights), k))
         roots: dict[int, Array] = {}
-        with serial_blas():
+        with one_blas_thread():
             for s in range(m):
                 conditioner.condition(draws.draw(s * draws.count // m))
                 # Exact conditional means, so that the estimate carries no noise of the sampling.

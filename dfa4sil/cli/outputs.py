@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from dfa4sil._files import check_writable
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.files import check_writable
 
 
 def claim(paths: Iterable[Path | None], overwrite: bool, inputs: Sequence[Path] = ()) -> None:

@@ -1,1 +1,1 @@
-"""What every engine is built from: the start, the Gibbs sweep and the M-step. Not public."""
+"""What every engine is built from: the sweep, the M-step, chains and checkpoints."""

@@ -1,14 +1,12 @@
 """What a fit will cost, worked out before it starts: limits, memory, and how draws are stored."""
 
 import math
-import sys
-from pathlib import Path
 
 import attrs
 import numpy as np
-import psutil
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.memory import memory_available
 from dfa4sil.study import Study
 
 MOST_FACTORS = 50
@@ -85,23 +83,6 @@ def memory_needed(study: Study, k: int, serial: bool, chains: int, stored: float
     chain = cells + 2 * matrices + 2 * pairs * k * k + p * k * k + serial * 3 * pairs * p
     engine = 12 * matrices + 10 * pairs * k * k + 12 * pairs
     return 8 * (3 * cells + max(start, engine + (chains + 1) * chain)) + 1.3 * stored + 3e8
-
-
-def memory_available() -> float:
-    """Free memory, within any limit on this container or process."""
-    limits = [float(psutil.virtual_memory().available)]
-    used = psutil.Process().memory_info()
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limits.append(float(Path(name).read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
-    if sys.platform == "linux":
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(cap - used.vms)
-    return min(limits)
 
 
 def check_memory(needed: float) -> None:

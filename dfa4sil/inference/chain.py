@@ -8,31 +8,18 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
-from dfa4sil.inference.factors import Groups, draw_factors
-from dfa4sil.inference.labels import match, relabel_prior
 from dfa4sil.inference.moves import move_factors
-from dfa4sil.inference.process import Inverses, Process
-from dfa4sil.inference.threads import Threads
-from dfa4sil.inference.weighting import CurrentResiduals, Weighting
-from dfa4sil.interfaces import Array, Hyperparameters, Parameters, Prior, Residual
+from dfa4sil.interfaces import Array, Hyperparameters, Parameters
+from dfa4sil.model.factor_posterior import draw_factors
+from dfa4sil.model.factor_process import Inverses
+from dfa4sil.model.labels import match, relabel_prior
+from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
+from dfa4sil.model.specification import Model
+from dfa4sil.runtime.threads import Threads
 
 _MSTEPS_PER_CURVATURE = 15
 _FRESH_STARTS = (8, 24, 72)
 _CLEAR_GAIN = 3.0
-
-
-@attrs.frozen(eq=False)
-class Model:
-    """What all the chains of a fit share."""
-
-    process: Process
-    prior: Prior
-    residual: Residual
-    groups: Groups = attrs.field(init=False)
-
-    @groups.default
-    def _groups(self) -> Groups:
-        return Groups(self.process)
 
 
 @attrs.frozen(eq=False)
@@ -52,7 +39,7 @@ class Chain:
         self, model: Model, state: State, hyperparameters: Hyperparameters, rng: np.random.Generator
     ) -> None:
         self.model, self.process, self.state, self.rng = model, model.process, state, rng
-        self.weighting = Weighting(self.process.panel, model.residual, self.process.k)
+        self.weighting = Weighting(self.process.ragged, model.residual, self.process.k)
         self.threads = Threads()
         self.on_sweep: Callable[[], None] = lambda: None
         self.iteration = self.sweeps = self.msteps = 0
@@ -68,7 +55,7 @@ class Chain:
 
     @property
     def n_subjects(self) -> int:
-        return len(self.process.panel.sizes)
+        return len(self.process.ragged.sizes)
 
     @property
     def factors(self) -> Array:
@@ -135,7 +122,7 @@ class Chain:
             self.inverses.flat,
             *self.process.by_subject,
             blocks,
-            self.process.panel.pair_offsets,
+            self.process.ragged.pair_offsets,
             normals,
             factors,
             self._log_dets,
@@ -149,7 +136,7 @@ class Chain:
         mean = self.conditional_factors(state.loadings, np.zeros(state.factors.shape))
         squares = np.vdot(self.weighting.weighted @ state.loadings + self._pull, mean)
         squares -= np.vdot(self._pull, process.design @ self.hyperparameters.mean)
-        log_dets = process.schedule.members @ self.inverses.log_dets
+        log_dets = process.patterns.members @ self.inverses.log_dets
         return 0.5 * float(squares - log_dets - np.diff(groups.offsets) @ self._log_dets)
 
     def _breakdown(self, factors: Array, loadings: Array) -> Dfa4silError:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import secrets
 import time
 import zipfile
 from collections.abc import Callable
@@ -10,10 +11,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from dfa4sil._files import PathLike, atomic_write, check_writable
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.chain import Chain, Model, State
+from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Hyperparameters
+from dfa4sil.model.specification import Model
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.study import Study
 
 _MARK = "dfa4sil checkpoint 1"
@@ -95,6 +98,11 @@ class Checkpoint:
             f"{self.path} is not a checkpoint that this version of dfa4sil can read: it is "
             "damaged, or another kind of file. It was left as it is. Give another path."
         )
+
+    def seed(self, given: int | None) -> int:
+        """The seed that was given, or else that of the saved run, or else a new one."""
+        seed = self.identity.get("seed", secrets.randbits(32)) if given is None else given
+        return check_count("seed", seed, 0)
 
     def claim(self, identity: Tree) -> None:
         """Refuse a checkpoint from other data or settings."""

@@ -7,13 +7,17 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError, TimeLimitError
-from dfa4sil.inference.chain import Chain, Model
+from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, Tree, restore, snapshot
-from dfa4sil.inference.progress import Progress
-from dfa4sil.inference.sampling import Sampler
-from dfa4sil.inference.start import Doubts, automatic_start
-from dfa4sil.inference.threads import Threads
+from dfa4sil.inference.final_chains import Sampler
 from dfa4sil.interfaces import Engine, Stop
+from dfa4sil.model.outcome import Outcome, RotationCheck
+from dfa4sil.model.specification import Model
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.runtime.threads import Threads
+
+# Given what to apply to each chain that it makes, it returns the one to go on with.
+Start = Callable[[Callable[[Chain], None]], tuple[Chain, RotationCheck]]
 
 _BLOCK_COST = 5e7
 # A cheaper sweep is mostly Python, where threads only queue for the interpreter.
@@ -31,7 +35,7 @@ def engine_step(engine: Engine, chain: Chain) -> Stop | None:
     covariance, kernel = chain.process.covariance, chain.hyperparameters.kernel
     chain.record(
         cross_correlation=covariance.at_lag(kernel, 0.0),
-        autocorrelation=np.diag(covariance.at_lag(kernel, chain.process.panel.typical_gap)),
+        autocorrelation=np.diag(covariance.at_lag(kernel, chain.process.ragged.typical_gap)),
         sweeps=chain.sweeps,
     )
     chain.iteration += 1
@@ -60,7 +64,7 @@ class Driver:
     time_limit: float | None
     began: float = attrs.Factory(time.monotonic)
     seconds: dict[str, float] = attrs.Factory(dict)
-    doubts: Doubts = attrs.Factory(Doubts)
+    rotation: RotationCheck = attrs.Factory(RotationCheck)
     stop: Stop | None = None
 
     def guard(self) -> None:
@@ -75,10 +79,10 @@ class Driver:
 
     def _contents(self, chain: Chain) -> Tree:
         stop = None if self.stop is None else [bool(self.stop.converged), self.stop.reason]
-        return {"source": snapshot(chain), "doubts": attrs.astuple(self.doubts), "stop": stop}
+        return {"source": snapshot(chain), "doubts": attrs.astuple(self.rotation), "stop": stop}
 
-    def estimate(self, rng: np.random.Generator, warm: Callable[[], Chain] | None) -> Chain:
-        """Find a start, unless there is a `warm` one, and run the engine to its end."""
+    def estimate(self, start: Start) -> Chain:
+        """Find a start, and run the engine to its end."""
         threads, saved = Threads(self.workers), self.checkpoint.saved
 
         def prepare(chain: Chain) -> None:
@@ -87,12 +91,13 @@ class Driver:
         try:
             self.progress.show("Finding a start")
             if "source" in saved:
-                chain, self.doubts = restore(self.model, saved["source"]), Doubts(*saved["doubts"])
+                chain, self.rotation = (
+                    restore(self.model, saved["source"]),
+                    RotationCheck(*saved["doubts"]),
+                )
                 self.stop = saved["stop"] and Stop(*saved["stop"])
-            elif warm is not None:
-                chain = warm()
             else:
-                chain, self.doubts = automatic_start(self.model, rng, prepare)
+                chain, self.rotation = start(prepare)
                 chain.sweeps = 0
             prepare(chain)
             self._lap("start")
@@ -107,7 +112,7 @@ class Driver:
         chain.threads = Threads()
         return chain
 
-    def sample(self, sampler: Sampler, rngs: list[np.random.Generator], cost: float) -> None:
+    def sample(self, sampler: Sampler, rngs: list[np.random.Generator], cost: float) -> Outcome:
         """Run the chains. `cost` is that of a sweep, from `budget.sweep_cost`."""
         block = int(np.clip(_BLOCK_COST / cost, 4, 200))
         workers = self.workers if cost > _WORTH_THREADS else 1
@@ -124,3 +129,17 @@ class Driver:
         self.checkpoint.save(contents, now=True)
         self._lap("chains")
         self.progress.show("Aligning and checking the draws")
+        source = sampler.source
+        assert self.stop is not None
+        return Outcome(
+            sampler.draws,
+            source.reference,
+            source.hyperparameters,
+            source.process.covariance,
+            source.trace,
+            self.stop,
+            self.rotation,
+            source.sweeps + len(rngs) * sampler.done,
+            sampler.thin,
+            self.seconds,
+        )

@@ -8,8 +8,8 @@ are zero.
 
 import numpy as np
 
-from dfa4sil._compiling import compiled
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.runtime.compiling import compiled
 
 
 @compiled

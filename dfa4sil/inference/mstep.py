@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 
-from dfa4sil.inference.process import Inverses, Process
-from dfa4sil.inference.threads import Threads
 from dfa4sil.interfaces import Array, Hyperparameters
+from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.runtime.threads import Threads
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 1.5

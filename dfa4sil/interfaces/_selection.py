@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dfa4sil._compiling import compiled, leaf
 from dfa4sil.interfaces.plugin import Array
+from dfa4sil.runtime.compiling import compiled, leaf
 
 
 @leaf

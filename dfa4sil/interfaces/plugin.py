@@ -3,7 +3,7 @@
 import math
 from abc import ABC
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar
 
 import attrs
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.arguments import check_count
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -26,13 +27,6 @@ class Plugin(ABC):
 
     kind: ClassVar[str]
     name: ClassVar[str]
-
-
-def check_count(label: str, value: object, least: int) -> int:
-    """Refuse anything but a whole number of `least` or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise Dfa4silError(f"{label} must be a whole number of {least} or more, not {value!r}.")
-    return int(value)
 
 
 def at_least(least: int) -> Callable[[Any, Any, Any], None]:

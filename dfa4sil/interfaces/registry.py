@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from functools import partial
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import pluggy
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces.plugin import Plugin
+from dfa4sil.runtime.inheritance import INHERITED
 
 hookimpl = pluggy.HookimplMarker("dfa4sil")
 _hookspec = pluggy.HookspecMarker("dfa4sil")
@@ -122,6 +124,9 @@ def register(plugin: Registered) -> Registered:
             _entries.remove(other)
         _entries.append(entry)
     return plugin
+
+
+INHERITED.append(lambda: [partial(register, e.plugin) for e in entries() if not e.package])
 
 
 def _named(kind: str, name: str) -> list[Entry]:

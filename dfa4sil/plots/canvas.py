@@ -13,10 +13,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dfa4sil._files import atomic_write
 from dfa4sil.analysis.checks import check_factor, check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
+from dfa4sil.runtime.files import atomic_write
 from dfa4sil.study import Study
 
 # Okabe and Ito's colours, which stay apart under each kind of colour blindness.

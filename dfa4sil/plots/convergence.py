@@ -8,9 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import listing, quote, suggest
 
 _HEADINGS = {

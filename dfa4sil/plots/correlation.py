@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.covariance import Covariance
 from dfa4sil.interfaces import Array, Kernel, Parameters
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.covariance import Covariance
 from dfa4sil.plots import canvas
 from dfa4sil.plots.structure import write_cells
 from dfa4sil.results import Fit
 from dfa4sil.results.summaries import as_times
+from dfa4sil.runtime.arguments import check_count
 
 _MOST_PAIRS = 6
 _CURVE_TIMES = 100

@@ -12,10 +12,10 @@ from dfa4sil.analysis import follow_up_ends, group_trajectories
 from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import Groups
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import quote
 
 MOST_SUBJECTS = 120

@@ -18,12 +18,10 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from dfa4sil import analysis
-from dfa4sil._files import PathLike, atomic_write, check_writable
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.inference.setup import KINDS
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.model.specification import KINDS
 from dfa4sil.plots import (
     canvas,
     convergence,
@@ -38,6 +36,8 @@ from dfa4sil.plots import (
 from dfa4sil.plots.groups import Groups, check_view
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.study import Study
 from dfa4sil.study.description import _covariate, headline
 from dfa4sil.study.wording import count

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from dfa4sil.analysis import Enrichment
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.plots import canvas
+from dfa4sil.runtime.arguments import check_count
 
 _FDR = 0.05
 

@@ -15,13 +15,13 @@ from dfa4sil.analysis import follow_up_ends
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.plots import canvas
 from dfa4sil.plots.convergence import biomarker_position
 from dfa4sil.plots.units import scale_label, undo_steps
 from dfa4sil.results import Fit
 from dfa4sil.results.prediction import MIXTURE_DRAWS, mixtures, quantiles
 from dfa4sil.results.summaries import probabilities
+from dfa4sil.runtime.arguments import check_count
 
 _MOST_CELLS = 40_000
 _MOST_DOTS = 5_000

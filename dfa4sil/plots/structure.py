@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dfa4sil.analysis.checks import check_fit
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 
 _MOST_NAMED = 80
 _MOST_NUMBERED = 160

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.setup import model_times
 from dfa4sil.interfaces import Array, Integers, TimeGrid
-from dfa4sil.interfaces.plugin import check_count
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.specification import model_times
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import Groups, study_of
 from dfa4sil.results import Fit
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 
 _MOST_NAMED = 40

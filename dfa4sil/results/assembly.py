@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil import __version__
-from dfa4sil.inference.driver import Driver
-from dfa4sil.inference.sampling import Sampler, align
-from dfa4sil.inference.setup import Setup
+from dfa4sil.model.labels import align
+from dfa4sil.model.outcome import Outcome
+from dfa4sil.model.specification import Specification
 from dfa4sil.results.diagnostics import diagnose
 from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
@@ -27,16 +27,15 @@ def _dims(name: str, shape: tuple[int, ...], p: int, k: int) -> tuple[str, ...]:
 
 
 def assemble(
-    setup: Setup,
-    driver: Driver,
-    sampler: Sampler,
+    spec: Specification,
+    outcome: Outcome,
     settings: dict[str, Any],
     curve: xr.Dataset | None,
 ) -> xr.DataTree:
     """The sampler's draws are changed in place, so that they are never held twice."""
-    source, draws, units, plugins = sampler.source, sampler.draws, setup.units, setup.plugins
+    draws, units, plugins = outcome.draws, spec.units, spec.plugins
     chains, n, p, k = draws["loadings"].shape
-    order, sign = align(plugins.alignment, draws["loadings"].reshape(-1, p, k), source.reference)
+    order, sign = align(plugins.alignment, draws["loadings"].reshape(-1, p, k), outcome.reference)
     order, sign = order.reshape(chains, n, k), sign.reshape(chains, n, k)
     by_factor = [name for name in draws if name == "loadings" or name.startswith("prior_")]
     by_factor = [name for name in by_factor if draws[name].shape[2:][-1:] == (k,)]
@@ -71,7 +70,7 @@ def assemble(
             stats[name] = ((*_DRAW, "biomarker"), value)
 
     estimate: dict[str, Any] = {"inclusion": (("biomarker", "factor"), inclusion)}
-    hyperparameters, covariance = source.hyperparameters, source.process.covariance
+    hyperparameters, covariance = outcome.hyperparameters, outcome.covariance
     for name, dims in (("kernel", ("parameter",)), ("mean", ("column", "sampled_factor"))):
         if name in draws:
             stats[name] = ((*_DRAW, *dims), draws[name])
@@ -87,19 +86,19 @@ def assemble(
 
     trace = {
         name: (("iteration", *_dims(name, np.shape(values[0]), p, k)), np.array(values))
-        for name, values in source.trace.items()
+        for name, values in outcome.trace.items()
     }
     constants = {
         "centre": ("biomarker", units.centre),
         "spread": ("biomarker", units.spread),
         "time_origin": units.origin,
         "time_span": units.span,
-        "model_time": ("visit", setup.times),
+        "model_time": ("visit", spec.times),
     }
     factors = np.arange(1, k + 1)
     labels = {"chain": np.arange(chains), "draw": np.arange(n), "factor": factors}
-    labels |= {"other_factor": factors, "iteration": np.arange(1, source.iteration + 1)}
-    labels["biomarker"] = np.array(setup.study.biomarkers, dtype=object)
+    labels |= {"other_factor": factors, "iteration": np.arange(1, len(outcome.trace["sweeps"]) + 1)}
+    labels["biomarker"] = np.array(spec.study.biomarkers, dtype=object)
 
     def group(variables: dict[str, Any]) -> xr.Dataset:
         dataset = xr.Dataset(variables)
@@ -108,11 +107,11 @@ def assemble(
     groups = {"posterior": group(posterior), "sample_stats": group(stats)}
     groups |= {"estimate": group(estimate), "engine_trace": group(trace)}
     groups["constant_data"] = group(constants)
-    groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], setup, driver)
-    groups["diagnostics"]["sweeps"] = source.sweeps + chains * sampler.done
-    groups["sample_stats"].attrs["thin"] = sampler.thin
+    groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], spec, outcome)
+    groups["diagnostics"]["sweeps"] = outcome.sweeps
+    groups["sample_stats"].attrs["thin"] = outcome.thin
     groups["sample_stats"].attrs |= {
-        f"seconds_{key}": value for key, value in driver.seconds.items()
+        f"seconds_{key}": value for key, value in outcome.seconds.items()
     }
     if curve is not None:
         groups["cross_validation"] = curve

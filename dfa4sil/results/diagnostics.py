@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from dfa4sil.inference.convergence import r_hat_and_ess
-from dfa4sil.inference.driver import Driver
-from dfa4sil.inference.setup import Setup
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.outcome import Outcome
+from dfa4sil.model.r_hat import r_hat_and_ess
+from dfa4sil.model.specification import Specification
 from dfa4sil.study.wording import listing
 
 WORST_R_HAT = 1.05
@@ -40,9 +40,8 @@ def intraclass_correlation(shifts: Array, offsets: Integers) -> float:
 
 
 def diagnose(
-    posterior: xr.Dataset, estimate: xr.Dataset, setup: Setup, driver: Driver
+    posterior: xr.Dataset, estimate: xr.Dataset, spec: Specification, outcome: Outcome
 ) -> xr.Dataset:
-    assert driver.stop is not None
     found = xr.Dataset(coords={dim: posterior[dim] for dim in ("biomarker", "factor")})
     prefixes = {"loadings": "", "noise_variance": "noise_", "cross_correlation": "correlation_"}
     for name, prefix in prefixes.items():
@@ -54,36 +53,37 @@ def diagnose(
                 found[prefix + label] = draws[0, 0].reset_coords(drop=True).copy(data=value)
     included = estimate["inclusion"].to_numpy() > 0.5
     found["n_biomarkers"] = ("factor", included.sum(axis=0))
-    found["engine_converged"] = bool(driver.stop.converged)
-    found["rival_deficit"] = driver.doubts.deficit
-    shifts = setup.times - setup.study.times
-    shifts[np.abs(shifts) < 1e-9 * setup.units.span] = 0.0
+    found["engine_converged"] = bool(outcome.stop.converged)
+    found["rival_deficit"] = outcome.rotation.deficit
+    shifts = spec.times - spec.study.times
+    shifts[np.abs(shifts) < 1e-9 * spec.units.span] = 0.0
     if shifts.any():
-        found["time_grid_icc"] = intraclass_correlation(shifts, setup.study.offsets)
+        found["time_grid_icc"] = intraclass_correlation(shifts, spec.study.offsets)
 
-    failures = [] if driver.stop.converged else [driver.stop.reason]
-    failures += _chain_doubts(found, included, posterior["loadings"].to_numpy(), setup.units.spread)
+    failures = [] if outcome.stop.converged else [outcome.stop.reason]
+    failures += _chain_doubts(found, included, posterior["loadings"].to_numpy(), spec.units.spread)
     sampled_well = not failures
-    if driver.doubts.deficit < _CLOSE_RIVAL:
+    if outcome.rotation.deficit < _CLOSE_RIVAL:
         failures.append(
             "The starts disagree: another rotation of the factors fits about as well, with "
-            f"cross-correlations that differ by up to {driver.doubts.difference:.2f}. The data do "
-            "not settle what each factor means, though predictions are little affected. Try "
+            f"cross-correlations that differ by up to {outcome.rotation.difference:.2f}. The data "
+            "do not settle what each factor means, though predictions are little affected. Try "
             "fewer factors, and compare fits from other seeds."
         )
-    found["kernel_misfit"] = misfit = driver.doubts.misfit
+    found["kernel_misfit"] = misfit = outcome.rotation.misfit
     # The second term allows for the sampling error of a correlation.
-    if misfit > 0.05 + 1.5 / np.sqrt(setup.study.n_subjects):
+    if misfit > 0.05 + 1.5 / np.sqrt(spec.study.n_subjects):
         failures.append(
-            f"The kernel {setup.plugins.kernel.name!r} does not fit the factors: in the sparsest "
+            f"The kernel {spec.plugins.kernel.name!r} does not fit the factors: in the sparsest "
             f"rotation a correlation is {misfit:.2f} from the nearest that it can give, so the "
             'reported factors may be mixtures. kernel="lmc" can express any correlation matrix.'
         )
     correlation = estimate["cross_correlation"].to_numpy()
-    failures += _factor_doubts(included, correlation, setup) or _faint_factors(
-        posterior, correlation, setup
+    loadings, noise = _means(posterior)
+    failures += _factor_doubts(included, correlation, spec) or _faint_factors(
+        loadings, noise, correlation, spec
     )
-    doubts = failures + _near_copies(posterior, included, setup) + _data_doubts(found, setup)
+    doubts = failures + _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
     found["converged"] = not failures
     if failures:
         opening = "Do not rely on this fit as it is."
@@ -93,11 +93,11 @@ def diagnose(
     else:
         ess = found["ess_bulk"].to_numpy()[included].min()
         verdict = (
-            f"The fit converged. {driver.stop.reason} The largest R-hat of a loading is "
+            f"The fit converged. {outcome.stop.reason} The largest R-hat of a loading is "
             f"{float(found['r_hat'].max()):.3f}, and every included loading has at least "
             f"{ess:.0f} effective draws. {' '.join(doubts)}"
         )
-    found.attrs = {"verdict": verdict.strip(), "engine": driver.stop.reason}
+    found.attrs = {"verdict": verdict.strip(), "engine": outcome.stop.reason}
     found.attrs["warnings"] = "\n".join(" ".join(doubt.split()) for doubt in doubts)
     return found
 
@@ -133,7 +133,7 @@ def _chain_doubts(
     return []
 
 
-def _factor_doubts(included: np.ndarray, correlation: Array, setup: Setup) -> list[str]:
+def _factor_doubts(included: np.ndarray, correlation: Array, spec: Specification) -> list[str]:
     doubts, counts = [], included.sum(axis=0)
     mend = "Use fewer factors." if len(counts) > 1 else "The biomarkers may share no signal."
     if (counts == 0).any():
@@ -154,10 +154,11 @@ def _means(posterior: xr.Dataset) -> list[Array]:
     return [posterior[name].to_numpy().mean(axis=(0, 1), dtype=np.float64) for name in names]
 
 
-def _faint_factors(posterior: xr.Dataset, correlation: Array, setup: Setup) -> list[str]:
+def _faint_factors(
+    loadings: Array, noise: Array, correlation: Array, spec: Specification
+) -> list[str]:
     """A wrong rotation that all starts agree on nearly always has a faint factor."""
-    loadings, noise = _means(posterior)
-    counts = np.count_nonzero(~np.isnan(setup.study.values), axis=0)
+    counts = np.count_nonzero(~np.isnan(spec.study.values), axis=0)
     signal = counts @ (loadings**2 / noise[:, None])
     faint = signal < _LEAST_EVIDENCE * np.diag(np.linalg.inv(correlation))
     if len(faint) == 1 or not faint.any():
@@ -169,17 +170,18 @@ def _faint_factors(posterior: xr.Dataset, correlation: Array, setup: Setup) -> l
     ]
 
 
-def _near_copies(posterior: xr.Dataset, included: np.ndarray, setup: Setup) -> list[str]:
+def _near_copies(
+    loadings: Array, noise: Array, included: np.ndarray, spec: Specification
+) -> list[str]:
     """Tests computed from one another leave no noise, and so outweigh all the others."""
-    loadings, noise = _means(posterior)
-    noise, home = noise / setup.units.spread**2, np.abs(loadings).argmax(axis=1)
+    noise, home = noise / spec.units.spread**2, np.abs(loadings).argmax(axis=1)
     taken, names = np.zeros(loadings.shape[1], dtype=bool), []
     for a in np.flatnonzero(included.any(axis=0)):
         members = included[:, a]
         exact = members & (home == a) & (noise < _NOISELESS * np.median(noise[members]))
         if exact.sum() > 1:
             taken[a] = True
-            names += [setup.study.biomarkers[g] for g in np.flatnonzero(exact)]
+            names += [spec.study.biomarkers[g] for g in np.flatnonzero(exact)]
     if not names:
         return []
     return [
@@ -194,8 +196,8 @@ def _factors(which: np.ndarray) -> str:
     return f"Factor {numbers} is" if which.sum() == 1 else f"Factors {numbers} are"
 
 
-def _data_doubts(found: xr.Dataset, setup: Setup) -> list[str]:
-    study, doubts = setup.study, []
+def _data_doubts(found: xr.Dataset, spec: Specification) -> list[str]:
+    study, doubts = spec.study, []
     if study.n_visits == study.n_subjects:
         doubts.append(
             "No subject has two visits, so the data say nothing on change over time, nor on how "

@@ -3,15 +3,15 @@
 from functools import cached_property
 from typing import Any
 
-import attrs
 import numpy as np
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.covariance import Covariance
-from dfa4sil.inference.panel import Units
-from dfa4sil.interfaces import Array, Integers, Parameters
-from dfa4sil.results.settings import rebuild_plugin
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.interfaces.descriptions import rebuild_plugin
+from dfa4sil.model.conditioning import Draw
+from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.ragged import Units
 
 
 def relabel_matrices(matrices: Array, order: Integers, sign: Array) -> Array:
@@ -19,18 +19,6 @@ def relabel_matrices(matrices: Array, order: Integers, sign: Array) -> Array:
     which = np.arange(len(order)) % len(matrices)
     picked = matrices[which[:, None, None], order[:, :, None], order[:, None, :]]
     return picked * sign[:, :, None] * sign[:, None, :]
-
-
-@attrs.frozen(eq=False)
-class Draw:
-    """One draw. Anything indexed by factor is aligned by `x[..., order] * sign`."""
-
-    loadings: Array
-    residual: Parameters
-    kernel: Array
-    mean: Array
-    order: Integers
-    sign: Array
 
 
 class Draws:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from dfa4sil._files import PathLike, atomic_write
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.files import PathLike, atomic_write
 
 FORMAT_VERSION = 1
 _GROUPS = (

@@ -11,17 +11,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dfa4sil._files import PathLike
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.setup import Plugins
 from dfa4sil.interfaces import Integers
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.model.conditioning import Cohort
+from dfa4sil.model.specification import Plugins
 from dfa4sil.results import prediction, summaries
-from dfa4sil.results.conditioning import Cohort
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree, write_tree
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
 from dfa4sil.results.text import describe_fit
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.files import PathLike
 from dfa4sil.study import Study, read_visits
 from dfa4sil.study.storage import study_from_dataset, study_to_dataset
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.inference.setup import model_times
-from dfa4sil.inference.threads import serial_blas
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.results.conditioning import Cohort, Conditioner
-from dfa4sil.results.conditioning_loops import mixture_quantiles
+from dfa4sil.model.conditioning import Cohort, Conditioner
+from dfa4sil.model.conditioning_loops import mixture_quantiles
+from dfa4sil.model.specification import model_times
 from dfa4sil.results.draws import Draws
+from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
 
 # Each draw contributes an exact Gaussian, so a few hundred give smooth quantiles.
@@ -86,7 +86,7 @@ def mixtures(
     for piece in _chunks(cohort, subjects, k, 2 * len(chosen) * width):
         conditioner = Conditioner(draws, cohort, subjects[piece], times[piece], smooth)
         means, variances = np.empty((2, len(chosen), len(piece), width))
-        with serial_blas():
+        with one_blas_thread():
             for s, index in enumerate(chosen):
                 conditioner.condition(draws.draw(index))
                 means[s], variances[s] = getattr(conditioner, quantity)()
@@ -127,7 +127,7 @@ def log_predictive_density(draws: Draws, cohort: Cohort, most: int = MIXTURE_DRA
     for piece in _chunks(cohort, subjects, draws.covariance.k, len(chosen)):
         conditioner = Conditioner(draws, cohort, piece, study.times[study.offsets[piece]])
         values = []
-        with serial_blas():
+        with one_blas_thread():
             for index in chosen:
                 conditioner.condition(draws.draw(index))
                 values.append(conditioner.log_likelihood())
@@ -146,7 +146,7 @@ def sample_factors(
         asked = np.repeat(subjects[piece], len(times)), np.tile(times, len(piece))
         conditioner = Conditioner(draws, cohort, *asked, smooth=True)
         roots: dict[int, Array] = {}
-        with serial_blas():
+        with one_blas_thread():
             for s, index in enumerate(chosen):
                 conditioner.condition(draws.draw(int(index)))
                 values = conditioner.sample(rng, roots if len(draws.kernels) == 1 else {})

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfa4sil.inference.setup import KINDS
+from dfa4sil.model.specification import KINDS
 
 if TYPE_CHECKING:
     from dfa4sil.results.fit import Fit

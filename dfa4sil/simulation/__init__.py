@@ -5,8 +5,8 @@ from dfa4sil.simulation.comparison import compare
 from dfa4sil.simulation.design import Design
 from dfa4sil.simulation.parts import RandomVisits, SparseLoadings
 from dfa4sil.simulation.records import comparison_table
-from dfa4sil.simulation.sampling import simulate
 from dfa4sil.simulation.scores import score
+from dfa4sil.simulation.simulating import simulate
 from dfa4sil.simulation.truth import Truth
 
 __all__ = [

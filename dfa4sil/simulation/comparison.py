@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dfa4sil._executors import Failure, check_executor, run_tasks
-from dfa4sil._files import PathLike
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.fitting import fit
-from dfa4sil.inference.progress import Progress
-from dfa4sil.inference.setup import KINDS
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.results.settings import describe_plugin
+from dfa4sil.model.specification import KINDS
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.executors import Failure, check_executor, run_tasks
+from dfa4sil.runtime.files import PathLike
+from dfa4sil.runtime.progress import Progress
 from dfa4sil.simulation.catalogue import get_design
 from dfa4sil.simulation.design import Design
 from dfa4sil.simulation.ledger import Ledger
 from dfa4sil.simulation.parts import numbers
 from dfa4sil.simulation.records import Key
 from dfa4sil.simulation.runs import run, warm_up
-from dfa4sil.simulation.sampling import simulate
+from dfa4sil.simulation.simulating import simulate
 
 _NOT_SETTINGS = {"study", "seed", "start", "workers", "checkpoint", "time_limit", "progress"}
 # A fit stops itself between sweeps. One that hangs is killed at twice its limit plus this.

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Kernel, at_least, positive
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.simulation.factor_draws import FactorProcess
 from dfa4sil.simulation.parts import RandomVisits, SparseLoadings, numbers
-from dfa4sil.simulation.process import FactorProcess
 
 _DEFAULT_BIOMARKERS, _DEFAULT_FACTORS = 30, 2
 

@@ -9,8 +9,8 @@ from typing import Any
 import xarray as xr
 
 from dfa4sil import __version__
-from dfa4sil._files import PathLike, atomic_write, check_writable
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.simulation.records import Key, from_dataset, to_dataset
 from dfa4sil.simulation.runs import Record
 

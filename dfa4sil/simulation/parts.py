@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, at_least, positive
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.runtime.arguments import check_count
 
 
 def numbers(

@@ -8,12 +8,12 @@ from typing import Any
 
 from dfa4sil.errors import Dfa4silWarning, TimeLimitError
 from dfa4sil.fitting import fit
-from dfa4sil.inference.threads import serial_blas
 from dfa4sil.interfaces import Engine, Run, Stop
 from dfa4sil.interfaces.registry import find
+from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.design import Design
-from dfa4sil.simulation.sampling import simulate
 from dfa4sil.simulation.scores import SCORES, score
+from dfa4sil.simulation.simulating import simulate
 
 Record = dict[str, Any]
 
@@ -34,7 +34,7 @@ def run(
     design: Design, n_subjects: int, seed: int, options: dict[str, Any], time_limit: float | None
 ) -> Record:
     """The status, a message, and the `METRICS` of a fit that finished."""
-    with serial_blas(), warnings.catch_warnings():
+    with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", Dfa4silWarning)  # the record keeps them
         study, truth = simulate(design, n_subjects, seed=seed)
         if design.effects:

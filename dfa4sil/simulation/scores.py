@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.labels import match
 from dfa4sil.interfaces import Array
+from dfa4sil.model.labels import match
 from dfa4sil.results import Fit, prediction
 from dfa4sil.simulation.truth import Truth
 

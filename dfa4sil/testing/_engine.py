@@ -12,7 +12,7 @@ from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, restore, snapshot
 from dfa4sil.inference.driver import engine_step
 from dfa4sil.interfaces import Array, Engine, Stop
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import Examination, require, require_mean, same

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.threads import serial_blas
 from dfa4sil.interfaces import Array, Plugin
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.interfaces.descriptions import _restored, describe_plugin
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.results.settings import _restored, describe_plugin
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.threads import one_blas_thread
 
 # Standard errors. With 20 batches a correct sampler passes this in all but 1 in 100,000 tests.
 MOST_ERRORS = 6.0
@@ -47,7 +47,7 @@ class Examination:
     def stage(self, name: str) -> Iterator[None]:
         opening = f"The {self.plugin.kind} {self.plugin.name!r} fails the check of {name}"
         try:
-            with serial_blas():
+            with one_blas_thread():
                 yield
         except _Fault as fault:
             raise CheckFailed(f"{opening}: {fault}") from None

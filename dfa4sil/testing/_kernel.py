@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dfa4sil.inference.covariance import Covariance
 from dfa4sil.interfaces import Array, Kernel, Parameters
+from dfa4sil.model.covariance import Covariance
 from dfa4sil.results import Fit
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import (

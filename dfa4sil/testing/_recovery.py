@@ -10,9 +10,10 @@ import numpy as np
 from dfa4sil.errors import Dfa4silWarning
 from dfa4sil.fitting import fit
 from dfa4sil.inference.chain import Chain, State
-from dfa4sil.inference.setup import Plugins, Setup
 from dfa4sil.interfaces import Array, Hyperparameters
 from dfa4sil.interfaces.registry import find
+from dfa4sil.model.specification import Plugins, Specification
+from dfa4sil.presets import PAPER_PLUGINS
 from dfa4sil.results import Fit, load
 from dfa4sil.simulation import Design, RandomVisits, simulate
 from dfa4sil.study import Study
@@ -20,15 +21,6 @@ from dfa4sil.testing._examination import Examination, reopened, require
 
 SPAN = 20.0
 LOADINGS = np.vstack([np.kron(np.eye(2), [[1.0], [0.9], [-0.8], [1.1], [0.7]]), np.zeros((2, 2))])
-_DEFAULTS = {
-    "kernel": "cp",
-    "mean": "constant",
-    "prior": "spike_slab",
-    "engine": "stem",
-    "alignment": "rsp",
-    "time_grid": "exact",
-    "residual": "intercept",
-}
 # About four standard errors at this size.
 CORRELATION_TOLERANCE = 0.2
 _LOADING_TOLERANCE = 0.3
@@ -50,11 +42,11 @@ def small_study(rng: np.random.Generator, **changes: Any) -> tuple[Study, Any]:
 
 def chain_at(study: Study, loadings: Array, seed: int, **plugins: Any) -> Chain:
     """A chain with these loadings, and a kernel that has far too much nugget."""
-    setup, k = Setup.of(study, Plugins.resolve(**_DEFAULTS | plugins)), loadings.shape[1]
-    model, loadings = setup.model(k, 0.0), loadings / setup.units.spread[:, None]
+    spec, k = Specification.of(study, Plugins.resolve(**PAPER_PLUGINS | plugins)), loadings.shape[1]
+    model, loadings = spec.model(k, 0.0), loadings / spec.units.spread[:, None]
     residual = model.residual.initial(*np.full((2, len(loadings)), 0.1))
     state = State(np.zeros((study.n_visits, k)), loadings, model.prior.initial(loadings), residual)
-    mean = np.zeros((setup.design.shape[1], k))
+    mean = np.zeros((spec.design.shape[1], k))
     covariance = model.process.covariance
     kernel = covariance.pack(covariance.kernel.initial(0.5 + 0.5 * np.eye(k)), nugget=0.4)
     start = Hyperparameters(kernel, mean, np.ones(k))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dfa4sil.inference.panel import Panel
-from dfa4sil.inference.weighting import CurrentResiduals, Weighting
 from dfa4sil.interfaces import Array, Parameters, Residual
-from dfa4sil.interfaces.plugin import check_count
+from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
+from dfa4sil.runtime.arguments import check_count
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import (
     Examination,
@@ -71,7 +71,7 @@ def _check_posterior(
     if (trend := call(residual.trend, truth, _TIMES)) is not None:
         values += np.tile(finite_array(trend, (q, p), "`trend`"), (n, 1))
     values[rng.random(values.shape) < 0.1] = np.nan
-    weighting = Weighting(Panel(values, np.tile(_TIMES, n), q * np.arange(n + 1)), residual, 1)
+    weighting = Weighting(Ragged(values, np.tile(_TIMES, n), q * np.arange(n + 1)), residual, 1)
     weighting.update(truth)
     residuals = CurrentResiduals(weighting, np.zeros((n * q, 1)), np.zeros((p, 1)))
     parameters = residual.initial(np.full(p, 1.0), np.full(p, 0.25))

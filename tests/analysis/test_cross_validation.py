@@ -9,16 +9,15 @@ import pytest
 import xarray as xr
 
 import dfa4sil
-from dfa4sil import Dfa4silError, Dfa4silWarning, fitting
+from dfa4sil import Dfa4silError, Dfa4silWarning
 from dfa4sil.analysis import (
     PENALTIES,
-    choice,
-    cross_validation,
     cross_validation_table,
     tidy_tables,
 )
-from dfa4sil.analysis.folds import deal, split, unprepared
-from dfa4sil.analysis.scoring import Exam, pooled
+from dfa4sil.selection import choice, search
+from dfa4sil.selection.folds import deal, split, unprepared
+from dfa4sil.selection.scoring import Exam, pooled
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.means import Trend
 from support import quick_fit
@@ -40,14 +39,13 @@ def small(design):
 @pytest.fixture
 def fits(monkeypatch):
     """Every fit that cross-validation makes, with its start."""
-    made, real = [], fitting.fit
+    made, real = [], search.run_stages
 
-    def spy(*arguments, **options):
-        made.append((real(*arguments, **options), options["start"]))
+    def spy(plan, *arguments):
+        made.append((real(plan, *arguments), plan.start))
         return made[-1][0]
 
-    spy.__wrapped__ = real
-    monkeypatch.setattr(fitting, "fit", spy)
+    monkeypatch.setattr(search, "run_stages", spy)
     return made
 
 
@@ -179,7 +177,7 @@ def test_an_executor_gives_the_same_result(small):
 
 
 def test_penalty_cv_is_stored_and_survives_the_file(small, quick_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("dfa4sil.analysis.cross_validation.PENALTIES", (0.1, 30.0))
+    monkeypatch.setattr("dfa4sil.selection.search.PENALTIES", (0.1, 30.0))
     fit = quick_fit(prepared(small), penalty="cv", engine=QUICK["engine"], seed=2**70)
     assert fit.settings["penalty"] == fit.cross_validation["best_penalty"]
     fit.save(tmp_path / "fit.nc")
@@ -249,7 +247,7 @@ def test_bad_arguments_are_named(small, options, message):
 
 def interrupt_after(monkeypatch, count):
     """Ctrl-C in place of one task; returns the tasks that were done."""
-    done, path = [], cross_validation._path
+    done, path = [], search._path
 
     def interrupted(*arguments):
         if next(calls) == count:
@@ -258,13 +256,13 @@ def interrupt_after(monkeypatch, count):
         return path(*arguments)
 
     calls = itertools.count()
-    monkeypatch.setattr(cross_validation, "_path", interrupted)
+    monkeypatch.setattr(search, "_path", interrupted)
     return done
 
 
 @pytest.mark.filterwarnings("ignore:k = 2 is the largest")
 def test_an_interrupted_search_resumes_and_repeats_nothing(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(cross_validation, "PENALTIES", (1.0,))
+    monkeypatch.setattr(search, "PENALTIES", (1.0,))
     done = interrupt_after(monkeypatch, 3)
     with pytest.raises(KeyboardInterrupt):
         validate(small, [1, 2], None, seed=None, checkpoint=tmp_path / "run")
@@ -274,7 +272,7 @@ def test_an_interrupted_search_resumes_and_repeats_nothing(small, tmp_path, monk
 
 
 def test_a_fit_resumes_its_search_for_the_penalty(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(cross_validation, "PENALTIES", (1.0,))
+    monkeypatch.setattr(search, "PENALTIES", (1.0,))
     unbroken = quick_fit(small, penalty="cv", workers=1)
     done, options = interrupt_after(monkeypatch, 2), {"workers": 1, "checkpoint": tmp_path / "run"}
     with pytest.raises(KeyboardInterrupt):

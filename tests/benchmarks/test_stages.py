@@ -5,11 +5,11 @@ import timeit
 import numpy as np
 import pytest
 
-from dfa4sil.inference.convergence import r_hat_and_ess
 from dfa4sil.inference.driver import engine_step
-from dfa4sil.inference.setup import Plugins, Setup
-from dfa4sil.inference.start import automatic_start
-from dfa4sil.inference.threads import serial_blas
+from dfa4sil.model.r_hat import r_hat_and_ess
+from dfa4sil.model.specification import Plugins, Specification
+from dfa4sil.runtime.threads import one_blas_thread
+from dfa4sil.start.pilots import automatic_start
 from dfa4sil_plugins.alignment import SignedPermutation
 from dfa4sil_plugins.engines import StEM
 from reference import DGP4LCF, read
@@ -26,8 +26,8 @@ def case(request, reference_data):
     table, k = request.param
     study, test = read(reference_data, table)
     fit = quiet_fit(study, k, max_sweeps=500)
-    with serial_blas():
-        yield Setup.of(study, Plugins.resolve(**DEFAULTS)).model(k, 0.0), fit, test
+    with one_blas_thread():
+        yield Specification.of(study, Plugins.resolve(**DEFAULTS)).model(k, 0.0), fit, test
 
 
 def start(model):
@@ -48,14 +48,16 @@ def best(function):
 
 def floor(chain):
     """A sweep's multiplications at the speed of a large matrix product, plus its random numbers."""
-    panel, k, rng = chain.process.panel, chain.process.k, np.random.default_rng(0)
-    (visits, p), d = panel.values.shape, panel.sizes * k
+    ragged, k, rng = chain.process.ragged, chain.process.k, np.random.default_rng(0)
+    (visits, p), d = ragged.values.shape, ragged.sizes * k
     factored = d[chain.model.groups.leaders]
     multiplications = (
         3 * visits * p * k + 4 * visits * p + np.sum(factored**3) / 6 + 2 * np.sum(d**2)
     )
-    multiplications += (p * (len(panel.distinct_sizes) + 2) + visits + 2 * len(panel.gaps)) * k * k
-    groups = np.count_nonzero(panel.count_groups[2])
+    multiplications += (
+        (p * (len(ragged.distinct_sizes) + 2) + visits + 2 * len(ragged.gaps)) * k * k
+    )
+    groups = np.count_nonzero(ragged.count_groups[2])
     matrix, shapes = rng.random((400, 400)), np.full(groups + 2 * p, 5.0)
     arithmetic = multiplications * best(lambda: matrix @ matrix) / 400**3
     normals = best(lambda: rng.standard_normal(visits * k + p * k + groups))

@@ -66,7 +66,7 @@ def largest_z(residual, sweeps, plant=None):
     mean = np.array([[0.5, -0.4], [0.3, 0.2]])
     chain.adopt(attrs.evolve(chain.hyperparameters, kernel=kernel, mean=mean))
     mean, covariance = dense_prior(chain)
-    root, panel = np.linalg.cholesky(covariance), chain.process.panel
+    root, ragged = np.linalg.cholesky(covariance), chain.process.ragged
     direct = np.array([statistics(from_prior(chain, mean, root, rng)) for _ in range(sweeps // 2)])
 
     chain.state, visited = from_prior(chain, mean, root, rng), []
@@ -74,12 +74,12 @@ def largest_z(residual, sweeps, plant=None):
         plant(chain)
     for _ in range(sweeps):
         noise = np.linalg.cholesky(dense_residuals(chain)) @ rng.standard_normal(
-            (P, len(panel.times), 1)
+            (P, len(ragged.times), 1)
         )
         values = chain.state.factors @ chain.state.loadings.T + noise[:, :, 0].T
-        values += residual_trend(residual, chain.state.residual, panel.times)
-        panel.values[:] = values * panel.observed
-        panel.sums[:] = np.add.reduceat(panel.values, panel.offsets[:-1])
+        values += residual_trend(residual, chain.state.residual, ragged.times)
+        ragged.values[:] = values * ragged.observed
+        ragged.sums[:] = np.add.reduceat(ragged.values, ragged.offsets[:-1])
         chain.sweep()
         visited.append(statistics(chain.state))
     batches = np.reshape(visited, (BATCHES, sweeps // BATCHES, -1)).mean(axis=1)
@@ -108,6 +108,6 @@ def test_fails_when_the_rescaling_has_a_wrong_jacobian(monkeypatch):
 
 def test_fails_when_the_variances_count_a_subject_too_many():
     def plant(chain):
-        chain.process.panel.count_groups[2][-1] += 1
+        chain.process.ragged.count_groups[2][-1] += 1
 
     assert largest_z(RESIDUALS["intercept"], 2000, plant) > BOUND

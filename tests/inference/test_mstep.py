@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from dfa4sil.inference.covariance import PRIOR_SD
-from dfa4sil.inference.threads import Threads
 from dfa4sil.interfaces import Hyperparameters, Kernel
+from dfa4sil.model.covariance import PRIOR_SD
+from dfa4sil.runtime.threads import Threads
 from dfa4sil_plugins.kernels import ConvolutionProcess
 from support import dense_prior, ragged_chain
 
@@ -67,7 +67,7 @@ def test_objective_is_the_ragged_gaussian_density(kernel):
 def test_gradient_against_finite_differences(kernel, sizes):
     chain = ragged_chain(np.random.default_rng(1), sizes=sizes, kernel=kernel, penalty=0.01)
     process, at, y = chain.process, chain.hyperparameters, from_prior(chain)
-    assert (process.schedule.knots is not None) == (sizes == MANY and process.covariance.stationary)
+    assert (process.patterns.knots is not None) == (sizes == MANY and process.covariance.stationary)
     scale, scatters = np.array([0.8, 1, 1.3]), process.scatters(chain.moments(y[None]), at.mean)
 
     def objective(x):

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from dfa4sil.inference import linalg
-from dfa4sil.inference.weighting import CurrentResiduals
 from dfa4sil.interfaces._selection import draw_loadings
+from dfa4sil.model import linalg
+from dfa4sil.model.residual_precision import CurrentResiduals
 from dfa4sil_plugins.residuals import Drift, Intercept, White
 from support import dense_precisions, dense_prior, dense_residuals, ragged_chain, residual_trend
 
@@ -24,8 +24,8 @@ def chain(request):
 
 
 def detrended(chain):
-    panel = chain.process.panel
-    return panel.values - residual_trend(chain.model.residual, chain.state.residual, panel.times)
+    ragged = chain.process.ragged
+    return ragged.values - residual_trend(chain.model.residual, chain.state.residual, ragged.times)
 
 
 @pytest.mark.parametrize("d", [1, 2, 5, 6, 7, 8, 33, 150])
@@ -60,12 +60,12 @@ def test_statistics_of_the_loadings(chain):
 
 
 def test_likelihood_of_the_residuals(chain):
-    panel, state = chain.process.panel, chain.state
+    ragged, state = chain.process.ragged, chain.state
     residuals = detrended(chain) - state.factors @ state.loadings.T
     expected = [
         multivariate_normal.logpdf(r[seen], cov=covariance[np.ix_(seen, seen)])
         for r, seen, covariance in zip(
-            residuals.T, panel.observed.T, dense_residuals(chain), strict=True
+            residuals.T, ragged.observed.T, dense_residuals(chain), strict=True
         )
     ]
     current = CurrentResiduals(chain.weighting, state.factors, state.loadings)
@@ -73,8 +73,8 @@ def test_likelihood_of_the_residuals(chain):
 
 
 def test_evidence_differs_between_loadings_as_the_marginal_density_does(chain):
-    panel, (mean, covariance) = chain.process.panel, dense_prior(chain)
-    (n, p), seen = panel.values.shape, panel.observed.ravel()
+    ragged, (mean, covariance) = chain.process.ragged, dense_prior(chain)
+    (n, p), seen = ragged.values.shape, ragged.observed.ravel()
     noise = np.einsum("gjm,gh->jgmh", dense_residuals(chain), np.eye(p)).reshape(n * p, -1)
 
     def gap():

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import dfa4sil
-from dfa4sil import Dfa4silWarning
-from dfa4sil.inference import driver, sampling
-from dfa4sil.inference.start import Doubts
+from dfa4sil import Dfa4silWarning, stages
+from dfa4sil.inference import final_chains
+from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.simulation import Design
 from support import QUICK, as_study, quick_fit, quiet_fit, small_table
 
@@ -26,22 +26,24 @@ def test_a_short_run_warns(small_study):
 
 
 def test_chains_that_disagree_are_doubled_and_then_named(small_study, monkeypatch):
-    values = sampling.Sampler._values
+    values = final_chains.Sampler._values
 
     def apart(sampler, chain):
         return values(sampler, chain) | {
             "loadings": chain.state.loadings * (1 + (chain is sampler.chains[0]))
         }
 
-    monkeypatch.setattr(sampling.Sampler, "_values", apart)
+    monkeypatch.setattr(final_chains.Sampler, "_values", apart)
     fit = quick_fit(small_study, draws=25, max_sweeps=100)
     assert fit.to_datatree()["sample_stats"].attrs["thin"] == 4
     assert any("The chains disagree" in doubt for doubt in fit.warnings)
 
 
 def test_starts_that_disagree_are_named(small_study, monkeypatch):
-    start = driver.automatic_start
-    monkeypatch.setattr(driver, "automatic_start", lambda *a: (start(*a)[0], Doubts(1.0, 0.4)))
+    start = stages.automatic_start
+    monkeypatch.setattr(
+        stages, "automatic_start", lambda *a: (start(*a)[0], RotationCheck(1.0, 0.4))
+    )
     assert any("The starts disagree" in doubt for doubt in quick_fit(small_study).warnings)
 
 

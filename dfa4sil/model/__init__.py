@@ -1,0 +1,1 @@
+"""The mathematics that fitting and prediction share. It holds no sampler."""

@@ -1,0 +1,229 @@
+"""Some subjects' factors and biomarkers at new times, given their visits and one draw.
+
+Given a draw of the loadings and variances everything is Gaussian, so no draw of a factor or of a
+subject-biomarker mean is ever stored, and a new subject is treated exactly as a fitted one.
+"""
+
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from dfa4sil.interfaces import Array, Integers, Parameters
+from dfa4sil.model import conditioning_loops as loops
+from dfa4sil.model import factor_process_loops, serial_loops
+from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factor_process import Process
+from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
+from dfa4sil.model.residual_precision import Weighting
+from dfa4sil.model.specification import design_matrix
+from dfa4sil.runtime.threads import Threads
+from dfa4sil.study import Study
+
+
+@attrs.frozen(eq=False)
+class Draw:
+    """One draw. Anything indexed by factor is aligned by `x[..., order] * sign`."""
+
+    loadings: Array
+    residual: Parameters
+    kernel: Array
+    mean: Array
+    order: Integers
+    sign: Array
+
+
+class Fitted(Protocol):
+    """What all the draws of a fit share."""
+
+    units: Units
+
+    @property
+    def covariance(self) -> Covariance: ...
+
+    def plugin(self, kind: str) -> Any: ...
+
+
+@attrs.frozen(eq=False)
+class Cohort:
+    """Subjects to condition on: a study with the fit's biomarkers, and its model times."""
+
+    study: Study
+    model_times: Array
+
+
+class Conditioner:
+    """Call `condition(draw)`, and then ask for factors, biomarkers or the likelihood.
+
+    Args:
+        draws: The fit's draws.
+        cohort: Where the subjects come from.
+        subjects: Each query's subject, as a position in the cohort, never falling.
+        times: Each query's time, in the user's unit.
+        smooth: Leave the nugget out. Otherwise a query at a visit's time shares that visit's.
+    """
+
+    def __init__(
+        self, draws: Fitted, cohort: Cohort, subjects: Integers, times: Array, smooth: bool = False
+    ) -> None:
+        study, units, self.covariance = cohort.study, draws.units, draws.covariance
+        self.units, self.smooth, k = units, smooth, draws.covariance.k
+        chosen, owner, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+        sizes = np.diff(study.offsets)[chosen]
+        rows = ranges(study.offsets[chosen], sizes)
+        self.ragged = ragged = Ragged(
+            units.values(study.values[rows]),
+            units.times(cohort.model_times[rows]),
+            running_total(sizes),
+        )
+        self.query_offsets = running_total(counts)
+        self.own_offsets = running_total((sizes * k) ** 2)
+        self.gain_offsets = running_total(counts * sizes * k * k)
+
+        # A query moves with the visits around it, so that results stay in the user's times.
+        visits, shifts, moved = (
+            study.times[rows],
+            (cohort.model_times - study.times)[rows],
+            times.copy(),
+        )
+        for i in np.flatnonzero(np.add.reduceat(np.abs(shifts), ragged.offsets[:-1])):
+            own, asked = slice(*ragged.offsets[i : i + 2]), slice(*self.query_offsets[i : i + 2])
+            moved[asked] += np.interp(times[asked], visits[own], shifts[own])
+        self.times = units.times(moved)
+
+        mean, covariates = draws.plugin("mean"), study.covariates
+        design = design_matrix(mean, ragged.times, covariates.iloc[np.repeat(chosen, sizes)])
+        self.design = design_matrix(mean, self.times, covariates.iloc[subjects])
+        self.process = Process(ragged, self.covariance, design, np.eye(design.shape[1]))
+        self.weighting = Weighting(ragged, draws.plugin("residual"), k, in_full=True)
+
+        # One link for each query and visit of its subject.
+        query = np.repeat(np.arange(len(times)), sizes[owner])
+        visit = ranges(ragged.offsets[owner], sizes[owner])
+        s, t = self.times[query], ragged.times[visit]
+        same = (np.abs(times[query] - visits[visit]) <= 1e-12 * units.span) & (not smooth)
+        self.lags, self.lag_rows = np.unique(np.abs(s - t), return_inverse=True)
+        if self.covariance.stationary:
+            s, t = np.round(s - t, 12), np.zeros(len(s))
+        keys, self.link_rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)
+        self.links = keys[:, 0].copy(), keys[:, 1].copy(), keys[:, 2] > 0
+        width = (sizes * k)[owner][query]
+        corner = self.gain_offsets[owner][query] + (visit - ragged.offsets[owner][query]) * k
+        corner += (query - self.query_offsets[owner][query]) * k * width
+        a = np.arange(k)
+        self.places = corner[:, None, None] + a[:, None] * width[:, None, None] + a
+        self._kernel: Array | None = None
+
+    def _sandwich(self, left: Array, matrices: Array, starts: Integers, centred: Array) -> tuple:
+        return loops.sandwich(
+            left,
+            self.gain_offsets,
+            matrices,
+            starts,
+            self.ragged.offsets,
+            self.query_offsets,
+            centred,
+        )
+
+    def _prepare(self, kernel: Array) -> None:
+        """The work that depends on the kernel alone, which most fits hold fixed."""
+        process, patterns = self.process, self.process.patterns
+        self._kernel = kernel
+        self.inverses = process.require(process.invert(kernel, None, Threads()))
+        self.cross = np.empty(self.gain_offsets[-1])
+        self.cross[self.places] = self.covariance.table(kernel, *self.links)[self.link_rows.ravel()]
+        self.gains, _, explained = self._sandwich(
+            self.cross,
+            self.inverses.flat,
+            patterns.matrix_offsets[patterns.pattern],
+            np.zeros((len(self.ragged.times), process.k)),
+        )
+        t = self.times[:1] if self.covariance.stationary else self.times
+        self.unexplained = self.covariance.table(kernel, t, t, np.full(len(t), not self.smooth))
+        self.unexplained = self.unexplained - explained
+
+    def condition(self, draw: Draw) -> None:
+        if self._kernel is None or not np.array_equal(draw.kernel, self._kernel):
+            self._prepare(draw.kernel)
+        self.draw, process, ragged = draw, self.process, self.ragged
+        everyone = np.arange(len(ragged.sizes))
+        self.weighting.update(draw.residual)
+        blocks, score = self.weighting.for_factors(draw.loadings, everyone)
+        self.prior_mean = process.design @ draw.mean
+        self.pull = process.solve(self.inverses, self.prior_mean)
+        self.score = score + self.pull
+        self.covariances, self.log_dets = loops.posterior_covariances(
+            self.inverses.flat,
+            *process.by_subject,
+            blocks,
+            ragged.pair_offsets,
+            self.own_offsets,
+            process.k,
+        )
+        self.fitted = factor_process_loops.apply_inverses(
+            self.score, self.covariances, ragged.offsets, everyone, self.own_offsets
+        )
+
+    def _project(self) -> tuple[Array, Array, Array]:
+        cross, shift, spread = self._sandwich(
+            self.gains, self.covariances, self.own_offsets[:-1], self.fitted - self.prior_mean
+        )
+        return self.design @ self.draw.mean + shift, self.unexplained + spread, cross
+
+    def factors(self) -> tuple[Array, Array]:
+        """The aligned factors' mean and variance at the queries, each (queries, k)."""
+        mean, covariance, _ = self._project()
+        order = self.draw.order
+        return mean[:, order] * self.draw.sign, np.maximum(covariance[:, order, order], 1e-14)
+
+    def biomarkers(self) -> tuple[Array, Array]:
+        """A new standardised measurement's mean and variance, each (queries, p)."""
+        draw, ragged, weighting = self.draw, self.ragged, self.weighting
+        mean = np.zeros((len(self.times), len(draw.loadings)))
+        variance = mean + weighting.covariance(draw.residual, np.zeros(1)) + weighting.noise
+        loops.biomarker_moments(
+            *self._project(),
+            self.gain_offsets,
+            self.covariances,
+            self.own_offsets,
+            draw.loadings,
+            weighting.values - self.fitted @ draw.loadings.T,
+            weighting.precisions,
+            ragged.pair_offsets,
+            ragged.offsets,
+            self.query_offsets,
+            weighting.covariance(draw.residual, self.lags),
+            self.lag_rows,
+            mean,
+            variance,
+        )
+        if (trend := weighting.residual.trend(draw.residual, self.times)) is not None:
+            mean += trend
+        return mean, np.maximum(variance, weighting.noise)
+
+    def log_likelihood(self) -> Array:
+        """Each subject's log density in the study's units, with the factors integrated out."""
+        ragged, arguments = self.ragged, self.weighting.serial_arguments(self.draw.residual)
+        total = serial_loops.log_likelihoods(self.weighting.values, *arguments, True).sum(axis=1)
+        total -= ragged.counts @ np.log(np.sqrt(2 * np.pi) * self.units.spread)
+        squares = (self.score * self.fitted - self.pull * self.prior_mean).sum(axis=1)
+        log_dets = self.log_dets + self.inverses.log_dets[self.process.patterns.pattern]
+        return total + 0.5 * (np.add.reduceat(squares, ragged.offsets[:-1]) - log_dets)
+
+    def sample(self, rng: np.random.Generator, roots: dict[int, Array]) -> Array:
+        """One joint draw of the aligned smooth factors, (queries, k). `roots` is a cache."""
+        k, out = self.process.k, self._project()[0]
+        for i, q in enumerate(self.ragged.sizes):
+            asked, own = slice(*self.query_offsets[i : i + 2]), slice(*self.gain_offsets[i : i + 2])
+            gain = self.gains[own].reshape(-1, q * k)
+            if i not in roots:
+                t = self.times[asked]
+                pairs = np.repeat(t, len(t)), np.tile(t, len(t)), np.zeros(len(t) ** 2, dtype=bool)
+                prior = self.covariance.table(self.draw.kernel, *pairs).reshape(len(t), -1, k, k)
+                left = prior.transpose(0, 2, 1, 3).reshape(len(gain), -1)
+                left = left - gain @ self.cross[own].reshape(-1, q * k).T
+                roots[i] = np.linalg.cholesky(left + 1e-7 * np.eye(len(gain)))
+            v = self.covariances[slice(*self.own_offsets[i : i + 2])].reshape(q * k, -1)
+            noise = gain @ (np.linalg.cholesky(v) @ rng.standard_normal(q * k))
+            out[asked] += (noise + roots[i] @ rng.standard_normal(len(gain))).reshape(-1, k)
+        return out[:, self.draw.order] * self.draw.sign

@@ -1,0 +1,189 @@
+"""Compiled Gaussian conditioning of new times on a subject's visits.
+
+With G = K(new, visits)·Σ⁻¹, and y | x ~ N(ŷ, V) at the visits, the factors at a new time have
+mean m + G(ŷ − m) and covariance K(new, new) − G·K(visits, new) + GVGᵀ. Each subject's G is one
+(queries·k, visits·k) matrix in a flat array.
+"""
+
+import math
+
+import numpy as np
+
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.factor_posterior import factor_precision
+from dfa4sil.model.linalg import invert, square
+from dfa4sil.runtime.compiling import compiled
+
+
+@compiled
+def posterior_covariances(
+    inverses: Array,
+    offsets: Integers,
+    pattern: Integers,
+    matrix_offsets: Integers,
+    blocks: Array,
+    pair_offsets: Integers,
+    own_offsets: Integers,
+    k: int,
+) -> tuple[Array, Array]:
+    """Each subject's V = Λ⁻¹, flat at `own_offsets`, and log det Λ."""
+    largest = np.max(offsets[1:] - offsets[:-1]) * k
+    factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
+    covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(pattern))
+    for i in range(len(pattern)):
+        d = (offsets[i + 1] - offsets[i]) * k
+        inverse = square(inverses, matrix_offsets[pattern[i]], d)
+        log_dets[i] = factor_precision(inverse, blocks[pair_offsets[i] :], k, factor)
+        invert(factor, scratch, square(covariances, own_offsets[i], d))
+    return covariances, log_dets
+
+
+@compiled
+def sandwich(
+    left: Array,
+    left_offsets: Integers,
+    matrices: Array,
+    starts: Integers,
+    offsets: Integers,
+    query_offsets: Integers,
+    centred: Array,
+) -> tuple[Array, Array, Array]:
+    """For each subject's A in `left` and M: AM (flat), and by query A·centred and AMAᵀ."""
+    k, flat = centred.shape[1], centred.reshape(centred.size)
+    product, shift = np.empty(len(left)), np.zeros((query_offsets[-1], k))
+    blocks = np.empty((query_offsets[-1], k, k))
+    for i in range(len(starts)):
+        d, n = (offsets[i + 1] - offsets[i]) * k, query_offsets[i + 1] - query_offsets[i]
+        if n == 0:
+            continue
+        a = left[left_offsets[i] : left_offsets[i + 1]].reshape(n * k, d)
+        am = product[left_offsets[i] : left_offsets[i + 1]].reshape(n * k, d)
+        np.dot(a, square(matrices, starts[i], d), am)
+        y = flat[offsets[i] * k :]
+        for row in range(n * k):
+            query, r, total = query_offsets[i] + row // k, row % k, 0.0
+            for m in range(d):
+                total += a[row, m] * y[m]
+            shift[query, r] = total
+            for c in range(r + 1):
+                total, other = 0.0, np.uint64(row - r + c)
+                for m in range(d):
+                    total += am[row, m] * a[other, m]
+                blocks[query, r, c] = blocks[query, c, r] = total
+    return product, shift, blocks
+
+
+@compiled
+def biomarker_moments(
+    factor_mean: Array,
+    factor_covariance: Array,
+    cross: Array,
+    cross_offsets: Integers,
+    covariances: Array,
+    own_offsets: Integers,
+    loadings: Array,
+    residuals: Array,
+    precisions: Array,
+    pair_offsets: Integers,
+    offsets: Integers,
+    query_offsets: Integers,
+    table: Array,
+    lag_rows: Integers,
+    mean: Array,
+    variance: Array,
+) -> None:
+    """Add the predictive mean and variance of x* = lᵀy* + r* to `mean` and `variance`.
+
+    r* given the subject's residuals r = x − Yl has mean wᵀr, with w = P·c and c from `table`. So
+    x* = wᵀx + lᵀ(y* − Σ_j w_j y_j) + an independent error. `cross` is Cov(y*, Y) = GV, and
+    `residuals` is x − Ŷl.
+    """
+    p, k = loadings.shape
+    most = np.max(offsets[1:] - offsets[:-1])
+    w, used, link = np.empty((most, p)), np.empty(k, dtype=np.int64), 0
+    for i in range(len(offsets) - 1):
+        q, n = offsets[i + 1] - offsets[i], query_offsets[i + 1] - query_offsets[i]
+        gv = cross[cross_offsets[i] : cross_offsets[i + 1]].reshape(n * k, q * k)
+        v = square(covariances, own_offsets[i], q * k)
+        for own in range(n):
+            query = query_offsets[i] + own
+            for j in range(q):
+                w[j] = 0.0
+                for other in range(q):
+                    high, row = max(j, other), lag_rows[link + other]
+                    pair = pair_offsets[i] + high * (high + 1) // 2 + min(j, other)
+                    for g in range(p):
+                        w[j, g] += precisions[pair, g] * table[row, g]
+                for g in range(p):
+                    mean[query, g] += w[j, g] * residuals[offsets[i] + j, g]
+                    variance[query, g] -= w[j, g] * table[lag_rows[link + j], g]
+            link += q
+            for g in range(p):
+                count = 0
+                for a in range(k):
+                    used[count] = a
+                    count += loadings[g, a] != 0.0
+                for first in range(count):
+                    a = used[first]
+                    mean[query, g] += loadings[g, a] * factor_mean[query, a]
+                    for second in range(first + 1):
+                        b = used[second]
+                        total = factor_covariance[query, a, b]
+                        for j in range(q):
+                            inner = -gv[own * k + a, j * k + b] - gv[own * k + b, j * k + a]
+                            for other in range(q):
+                                inner += w[other, g] * v[j * k + a, other * k + b]
+                            total += w[j, g] * inner
+                        variance[query, g] += (
+                            (1 + (a != b)) * loadings[g, a] * loadings[g, b] * total
+                        )
+
+
+@compiled
+def mixture_quantiles(means: Array, variances: Array, scores: Array) -> Array:
+    """Quantiles Φ(scores) of equal mixtures of normals, given as (cells, components).
+
+    A mixture that is close to normal gets the Cornish–Fisher expansion, whose error is then
+    below 1% of its standard deviation; any other gets Newton's method within a bracket.
+    """
+    n = means.shape[1]
+    out = np.empty((len(scores), len(means)))
+    for cell in range(len(means)):
+        centre = second = third = fourth = 0.0
+        for s in range(n):
+            centre += means[cell, s] / n
+        for s in range(n):
+            e, v = means[cell, s] - centre, variances[cell, s]
+            second += (e * e + v) / n
+            third += e * (e * e + 3 * v) / n
+            fourth += (e * e * (e * e + 6 * v) + 3 * v * v) / n
+        sd = np.sqrt(second)
+        skew, excess = third / (second * sd), fourth / (second * second) - 3
+        for which in range(len(scores)):
+            z = scores[which]
+            if abs(skew) < 0.06 and abs(excess) < 0.1 and abs(z) < 2.6:
+                z += skew * (z * z - 1) / 6 + excess * z * (z * z - 3) / 24
+                out[which, cell] = centre + sd * z
+            else:
+                out[which, cell] = _solve_quantile(means[cell], variances[cell], z, centre, sd)
+    return out
+
+
+@compiled
+def _solve_quantile(means: Array, variances: Array, z: float, centre: float, sd: float) -> float:
+    target = 0.5 * math.erfc(-z / math.sqrt(2.0))
+    reach = sd / np.sqrt(min(target, 1 - target))  # Chebyshev's bound
+    x, low, high = centre + sd * z, centre - reach, centre + reach
+    for _ in range(60):
+        below = density = 0.0
+        for s in range(len(means)):
+            scale = 1.0 / np.sqrt(2 * variances[s])
+            u = (x - means[s]) * scale
+            below += 0.5 * math.erfc(-u)
+            density += scale * np.exp(-u * u) / math.sqrt(math.pi)
+        step = (target * len(means) - below) / density
+        low, high = (x, high) if target * len(means) > below else (low, x)
+        x = x + step if low <= x + step <= high else 0.5 * (low + high)
+        if abs(step) < 1e-2 * sd:
+            break
+    return x

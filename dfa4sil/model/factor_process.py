@@ -1,0 +1,220 @@
+"""The factors' Gaussian process at a study's visits: its density, gradient and curvature."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import Array, Hyperparameters
+from dfa4sil.model import factor_process_loops as loops
+from dfa4sil.model.covariance import PRIOR_SD, Covariance, differences
+from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.visit_patterns import VisitPatterns
+from dfa4sil.runtime.threads import Threads
+
+# Multiplications spent on the curvature, which only has to be roughly right.
+_CURVATURE_BUDGET = 1.5e7
+_CURVATURE_VISITS = 12
+
+
+@attrs.define(eq=False)
+class Inverses:
+    """Σ⁻¹ of every pattern, flat, with the table that they came from."""
+
+    table: Array
+    flat: Array
+    log_dets: Array
+    mean_precision: Array | None = None
+
+    @property
+    def valid(self) -> bool:
+        return bool(np.isfinite(self.log_dets).all())
+
+
+class Process:
+    """y_i ~ N(D_i C, Σ_i(Θ)) for every subject, and the penalties on Θ and C."""
+
+    def __init__(
+        self,
+        ragged: Ragged,
+        covariance: Covariance,
+        design: Array,
+        mean_precision: Array,
+        penalty: float = 0.0,
+    ) -> None:
+        self.ragged, self.covariance, self.k = ragged, covariance, covariance.k
+        self.design = np.array(design, dtype=np.float64, order="C")
+        self.mean_precision, self.penalty = mean_precision, penalty
+        self.patterns = patterns = VisitPatterns(ragged, self.k, covariance.stationary)
+        self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
+        self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
+
+    def invert(self, kernel: Array, scale: Array | None, threads: Threads) -> Inverses:
+        patterns = self.patterns
+        with np.errstate(all="ignore"):
+            table = self.covariance.table(kernel, patterns.s, patterns.t, patterns.same)
+            if scale is not None:
+                table *= scale[:, None] * scale
+        flat, log_dets = np.empty(patterns.matrix_offsets[-1]), np.empty(len(patterns.sizes))
+        threads.share(
+            loops.invert_patterns,
+            patterns.matrix_offsets,
+            table,
+            patterns.rows,
+            *self.by_pattern,
+            flat,
+            log_dets,
+        )
+        return Inverses(table, flat, log_dets)
+
+    def require(self, inverses: Inverses) -> Inverses:
+        if not inverses.valid:
+            raise Dfa4silError(
+                f"The kernel {self.covariance.kernel.name!r} gave a covariance that is not finite "
+                "and positive definite. dfa4sil.testing.check_kernel shows where."
+            )
+        return inverses
+
+    def solve(self, inverses: Inverses, factors: Array) -> Array:
+        """Σ_i⁻¹y_i for every subject."""
+        return loops.apply_inverses(factors, inverses.flat, *self.by_subject)
+
+    def moments(self, draws: Array) -> Array:
+        """The mean of y, then the mean of Σ y_i y_iᵀ within each pattern, in one flat array."""
+        draws = np.array(draws, dtype=np.float64, order="C", ndmin=3)
+        scatters = np.zeros(self.patterns.matrix_offsets[-1])
+        for draw in draws:
+            loops.add_scatter(draw, 1 / len(draws), *self.by_subject, scatters)
+        return np.concatenate([draws.mean(axis=0).ravel(), scatters])
+
+    def average(self, moments: Array) -> Array:
+        return moments[: len(self.design) * self.k].reshape(-1, self.k)
+
+    def scatters(self, moments: Array, coefficients: Array) -> Array:
+        """The same sums of squares, taken about the mean."""
+        average = self.average(moments)
+        scatters = moments[average.size :].copy()
+        if coefficients.size:
+            loops.add_scatter(average, -1.0, *self.by_subject, scatters)
+            loops.add_scatter(average - self.design @ coefficients, 1.0, *self.by_subject, scatters)
+        return scatters
+
+    def correlation(self, moments: Array, coefficients: Array) -> Array:
+        """Roughly the factors' lag-0 correlation, positive definite."""
+        centred = self.average(moments) - self.design @ coefficients
+        squares = centred.T @ centred + np.eye(self.k)
+        return squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares)))
+
+    def mean_equations(self, inverses: Inverses, factors: Array) -> tuple[Array, Array]:
+        """The precision (mk, mk) and score (mk,) of the mean's coefficients."""
+        if inverses.mean_precision is None:
+            data = loops.design_precision(self.design, self.k, inverses.flat, *self.by_subject)
+            inverses.mean_precision = data + np.kron(self.mean_precision, np.eye(self.k))
+        return inverses.mean_precision, (self.design.T @ self.solve(inverses, factors)).ravel()
+
+    def log_prior(self, kernel: Array) -> float:
+        """The roughness penalty, and the weak prior on Θ."""
+        shrinkage = np.sum((kernel - self.covariance.centre) ** 2) / (2 * PRIOR_SD**2)
+        with np.errstate(over="ignore"):
+            return -shrinkage - (self.penalty and self.penalty * self.covariance.roughness(kernel))
+
+    def log_density(self, inverses: Inverses, scatters: Array) -> float:
+        """The log-likelihood, less its constant; −∞ where Σ is not positive definite."""
+        if not inverses.valid:
+            return -np.inf
+        return -0.5 * float(self.patterns.members @ inverses.log_dets + inverses.flat @ scatters)
+
+    def objective(self, draws: Array, at: Hyperparameters, threads: Threads) -> Array:
+        """The penalised log-likelihood of each draw."""
+        inverses = self.require(self.invert(at.kernel, at.scale, threads))
+        centred = np.array(draws, ndmin=3) - self.design @ at.mean
+        squares = np.array([np.vdot(r, self.solve(inverses, r)) for r in centred])
+        squares += np.vdot(at.mean, self.mean_precision @ at.mean)
+        log_det = self.patterns.members @ inverses.log_dets
+        return self.log_prior(at.kernel) - 0.5 * (squares + log_det)
+
+    def _roughness_gradient(self, kernel: Array) -> Array:
+        gradient, own = np.zeros(len(kernel)), self.covariance.n_own
+        if self.penalty:
+            gradient[:own] = self.penalty * differences(self.covariance.roughness, kernel[:own])
+        return gradient
+
+    def gradient(
+        self, kernel: Array, scale: Array, inverses: Inverses, scatters: Array, threads: Threads
+    ) -> Array:
+        """The gradient of `log_density + log_prior` in Θ and then in the log scales."""
+        patterns, k = self.patterns, self.k
+        by_pair = np.empty((len(patterns.rows), k, k))
+        threads.share(
+            loops.weigh_patterns,
+            patterns.matrix_offsets,
+            inverses.flat,
+            scatters,
+            patterns.members,
+            *self.by_pattern,
+            by_pair,
+        )
+        flat = loops.sum_by_row(by_pair.reshape(-1, k * k), patterns.rows, len(patterns.s))
+        weights = flat.reshape(-1, k, k)
+        products = np.einsum("mab,mab->ab", weights, inverses.table)
+        weights *= scale[:, None] * scale
+        same = np.einsum("maa->a", weights[patterns.same])
+        s, t = patterns.s, patterns.t
+        if patterns.knots is not None:
+            s, interpolation = patterns.knots
+            t, weights = np.zeros(len(s)), (interpolation @ flat).reshape(-1, k, k)
+        gradient = self.covariance.gradient(kernel, s, t, weights, same)
+        gradient -= (kernel - self.covariance.centre) / PRIOR_SD**2
+        gradient -= self._roughness_gradient(kernel)
+        return np.concatenate([gradient, products.sum(axis=0) + products.sum(axis=1)])
+
+    @cached_property
+    def _curvature_sample(self) -> list[tuple[Array, float]]:
+        """The times of a few patterns of every size, each with how many it stands for."""
+        patterns, ragged = self.patterns, self.ragged
+        sizes = np.minimum(patterns.sizes, _CURVATURE_VISITS)
+        cost = (len(self.covariance.centre) + self.k) * np.mean((sizes * self.k) ** 3.0)
+        count = int(np.clip(_CURVATURE_BUDGET / cost, 6, 32))
+        order = np.argsort(patterns.sizes, kind="stable")
+        visits = np.cumsum((patterns.members * patterns.sizes)[order])
+        picks = order[np.searchsorted(visits, (np.arange(count) + 0.5) / count * visits[-1])]
+        sample = []
+        for pattern, repeats in zip(*np.unique(picks, return_counts=True), strict=True):
+            start = ragged.offsets[patterns.leaders[pattern]]
+            weight = repeats * visits[-1] / count / sizes[pattern]
+            sample.append((ragged.times[start : start + sizes[pattern]], weight))
+        return sample
+
+    def information(self, kernel: Array) -> Array:
+        """Fisher's information ½ Σ_i tr(Σ⁻¹∂_uΣ Σ⁻¹∂_vΣ) in Θ and the log scales, plus priors."""
+        sample, k, n_kernel = self._curvature_sample, self.k, len(kernel)
+        s = np.concatenate([np.repeat(times, len(times)) for times, _ in sample])
+        t = np.concatenate([np.tile(times, len(times)) for times, _ in sample])
+        same = np.concatenate([np.eye(len(times), dtype=bool).ravel() for times, _ in sample])
+        if self.covariance.stationary:
+            s, t = np.round(s - t, 12), np.zeros(len(s))
+        keys, rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)
+        pairs = (keys[:, 0].copy(), keys[:, 1].copy(), keys[:, 2] > 0)
+        table = self.covariance.table(kernel, *pairs)
+        by_scale = (np.eye(k)[:, :, None] + np.eye(k)[:, None, :])[:, None] * table
+        by_kernel = differences(lambda v: self.covariance.table(v, *pairs), kernel)
+        tables = np.concatenate([table[None], by_kernel.reshape(-1, *table.shape), by_scale])
+
+        information, start = np.zeros((n_kernel + k, n_kernel + k)), 0
+        for times, weight in sample:
+            q = len(times)
+            blocks = tables[:, rows.ravel()[start : start + q * q]].reshape(-1, q, q, k, k)
+            matrices = blocks.transpose(0, 1, 3, 2, 4).reshape(-1, q * k, q * k)
+            solved = np.linalg.inv(matrices[0]) @ matrices[1:]
+            flipped = solved.transpose(0, 2, 1).reshape(len(solved), -1)
+            information += 0.5 * weight * solved.reshape(len(solved), -1) @ flipped.T
+            start += q * q
+        # A roughness of exp(θ) has its slope as its curvature.
+        priors = np.r_[1 / PRIOR_SD**2 + np.abs(self._roughness_gradient(kernel)), np.zeros(k)]
+        values, vectors = np.linalg.eigh(0.5 * (information + information.T))
+        return (vectors * np.maximum(values, 1e-3)) @ vectors.T + np.diag(priors)
+
+    def spread(self, kernel: Array) -> Array:
+        """The inverse of `information`."""
+        return np.linalg.inv(self.information(kernel)).astype(np.float64)

@@ -1,0 +1,43 @@
+"""Signed permutations of the factors."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import Alignment, Array, Integers, Parameters
+
+
+def match(loadings: Array, reference: Array) -> tuple[Integers, Array]:
+    """(order, sign) that bring `loadings[:, order] * sign` nearest to `reference`."""
+    agreement = reference.T @ loadings
+    # A tie, as between two empty factors, keeps the labels as they are.
+    rows, order = linear_sum_assignment(
+        np.abs(agreement) + 1e-9 * np.eye(*agreement.shape), maximize=True
+    )
+    return order, np.where(agreement[rows, order] < 0, -1.0, 1.0)
+
+
+def align(alignment: Alignment, loadings: np.ndarray, reference: Array) -> tuple[Integers, Array]:
+    """The plugin's (order, sign) for (draws, p, k), checked."""
+    order, sign = map(np.asarray, alignment.align(loadings, reference))
+    shape = (len(loadings), reference.shape[1])
+    if not (
+        order.shape == sign.shape == shape
+        and (np.sort(order, axis=1) == np.arange(shape[1])).all()
+        and (np.abs(sign) == 1).all()
+    ):
+        raise Dfa4silError(
+            f"The alignment {alignment.name!r} must return a permutation of 0..k−1 and signs of "
+            f"±1 for each draw, both of shape {shape}."
+        )
+    return order.astype(np.int64), sign.astype(np.float64)
+
+
+def relabel_prior(parameters: Parameters, order: Integers) -> Parameters:
+    """Permute those of a prior's parameters whose last axis is the factor."""
+    return {
+        name: np.ascontiguousarray(value[..., order])
+        if np.shape(value)[-1:] == (len(order),)
+        else value
+        for name, value in parameters.items()
+    }

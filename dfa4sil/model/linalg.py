@@ -1,0 +1,91 @@
+"""Compiled algebra on small matrices, where LAPACK's overhead would outweigh its arithmetic.
+
+A subject's factors are flattened visit by visit: entry j·k + a is factor a at visit j. Its pairs
+of visits j ≥ j' are numbered j(j + 1)/2 + j'. Matrices sit in the corner of a larger scratch.
+"""
+
+import numpy as np
+
+from dfa4sil.interfaces import Array
+from dfa4sil.runtime.compiling import compiled, leaf
+
+
+@leaf
+def cholesky(matrix: Array, d: int) -> float:
+    """Factor the lower triangle in place. Return log det, or NaN if it is not positive definite."""
+    log_det, product = 0.0, 1.0
+    for j in range(d):
+        pivot = matrix[j, j]
+        for m in range(j):
+            pivot -= matrix[j, m] * matrix[j, m]
+        if not 0.0 < pivot < np.inf:
+            return np.nan
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            log_det += np.log(product)
+            product = 1.0
+        matrix[j, j] = np.sqrt(pivot)
+        inverse = 1.0 / matrix[j, j]
+        # Four rows at a time: independent sums keep the processor busy.
+        for block in range((d - j - 1) // 4):
+            i = max(j + 1 + 4 * block, 0)  # so the compiler knows that it is not negative
+            s0, s1, s2, s3 = matrix[i, j], matrix[i + 1, j], matrix[i + 2, j], matrix[i + 3, j]
+            for m in range(j):
+                x = matrix[j, m]
+                s0 -= matrix[i, m] * x
+                s1 -= matrix[i + 1, m] * x
+                s2 -= matrix[i + 2, m] * x
+                s3 -= matrix[i + 3, m] * x
+            matrix[i, j], matrix[i + 1, j] = s0 * inverse, s1 * inverse
+            matrix[i + 2, j], matrix[i + 3, j] = s2 * inverse, s3 * inverse
+        for i in range(max(d - (d - j - 1) % 4, 0), d):
+            s0 = matrix[i, j]
+            for m in range(j):
+                s0 -= matrix[i, m] * matrix[j, m]
+            matrix[i, j] = s0 * inverse
+    return log_det + np.log(product)
+
+
+@leaf
+def solve_lower(factor: Array, x: Array, d: int) -> None:
+    """x ← L⁻¹x."""
+    for i in range(d):
+        total = x[i]
+        for m in range(i):
+            total -= factor[i, m] * x[m]
+        x[i] = total * (1.0 / factor[i, i])
+
+
+@leaf
+def solve_upper(factor: Array, x: Array, d: int) -> None:
+    """x ← L⁻ᵀx."""
+    for i in range(d - 1, -1, -1):
+        value = x[i] * (1.0 / factor[i, i])
+        x[i] = value
+        for m in range(i):
+            x[m] -= factor[i, m] * value
+
+
+@compiled
+def invert(factor: Array, scratch: Array, out: Array) -> None:
+    """out ← (LLᵀ)⁻¹, with a flat `scratch` of at least out's size."""
+    d = len(out)
+    lower = scratch[: d * d].reshape(d, d)
+    for i in range(d):
+        for c in range(d):
+            lower[i, c] = 0.0
+        for m in range(i):
+            x = factor[i, m]
+            for c in range(m + 1):
+                lower[i, c] -= x * lower[m, c]
+        lower[i, i] = 1.0
+        inverse = 1.0 / factor[i, i]
+        for c in range(i + 1):
+            lower[i, c] *= inverse
+    np.dot(lower.T, lower, out)
+
+
+@compiled
+def square(flat: Array, start: int, d: int) -> Array:
+    """The (d, d) matrix that begins at `flat[start]`, as a view."""
+    return flat[start : start + d * d].reshape(d, d)

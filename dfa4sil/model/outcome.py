@@ -1,0 +1,49 @@
+"""What inference hands to the results, as plain data."""
+
+import attrs
+import numpy as np
+
+from dfa4sil.interfaces import Array, Hyperparameters, Stop
+from dfa4sil.model.covariance import Covariance
+
+
+@attrs.frozen
+class RotationCheck:
+    """What speaks against the chosen rotation.
+
+    Attributes:
+        deficit: How much lower the best other rotation scores, in log units.
+        difference: The largest difference between the two in a cross-correlation.
+        misfit: The largest gap between a correlation of the chosen factors and the kernel's best.
+            A chain closes such a gap by shearing the factors, and then looks converged.
+    """
+
+    deficit: float = np.inf
+    difference: float = 0.0
+    misfit: float = 0.0
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """A finished run.
+
+    Attributes:
+        draws: Arrays of shape (chains, draws, ...), in the labels that they were sampled in.
+        reference: The loadings whose labels and signs the result keeps.
+        hyperparameters: The engine's estimate.
+        trace: What the engine recorded, one entry an iteration.
+        sweeps: Gibbs sweeps in all.
+        thin: Sweeps between stored draws.
+        seconds: The time that each stage took in this process.
+    """
+
+    draws: dict[str, np.ndarray]
+    reference: Array
+    hyperparameters: Hyperparameters
+    covariance: Covariance
+    trace: dict[str, list[Array]]
+    stop: Stop
+    rotation: RotationCheck
+    sweeps: int
+    thin: int
+    seconds: dict[str, float]

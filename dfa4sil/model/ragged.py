@@ -1,0 +1,122 @@
+"""A study as the sampler sees it: standardised values and times scaled to [0, 1]."""
+
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.study import Study
+
+
+def running_total(sizes: Integers) -> Integers:
+    """Offsets into a flat array that holds pieces of these sizes."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def ranges(starts: Integers, sizes: Integers) -> Integers:
+    """`arange(start, start + size)` for each start and size, joined."""
+    return np.repeat(starts - running_total(sizes)[:-1], sizes) + np.arange(sizes.sum())
+
+
+def visit_pairs(starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
+    """The rows (j, j') of every pair of visits j ≥ j' of each subject, in the order of `linalg`."""
+    rows = ranges(starts, sizes)
+    first = np.repeat(starts, sizes)
+    return np.repeat(rows, rows - first + 1), ranges(first, rows - first + 1)
+
+
+@attrs.frozen(eq=False)
+class Units:
+    """The change of units between a study and the model.
+
+    Attributes:
+        centre: Each biomarker's mean, the paper's μ_g, (p,).
+        spread: Each biomarker's standard deviation, (p,).
+        origin: The first time.
+        span: The last time less the first.
+    """
+
+    centre: Array
+    spread: Array
+    origin: float
+    span: float
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        observed = ~np.isnan(study.values)
+        counts = np.maximum(observed.sum(axis=0), 1)
+        values = np.where(observed, study.values, 0.0)
+        # Dividing by a power of two is exact, and keeps squares from overflowing.
+        size = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1] - 1)
+        values /= size
+        centre = values.sum(axis=0) / counts
+        values -= centre
+        spread = np.sqrt(np.einsum("vg,vg,vg->g", values, values, observed) / counts)
+        spread[spread < 1e-14] = 1.0
+        first, last = float(study.times.min()), float(study.times.max())
+        return cls(centre * size, spread * size, first, last - first or 1.0)
+
+    def values(self, values: Array) -> Array:
+        return (values - self.centre) / self.spread
+
+    def times(self, times: Array) -> Array:
+        return (times - self.origin) / self.span
+
+
+class Ragged:
+    """Ragged data, with the counts and indices that every sweep reuses.
+
+    Attributes:
+        values: (visits, p), zero where missing.
+        counts: The number of values of each subject and biomarker, (n, p).
+        gap_offsets, gaps: For each subject, the biomarkers that lack a value at some visit.
+    """
+
+    def __init__(self, values: Array, times: Array, offsets: Integers) -> None:
+        self.observed = np.ascontiguousarray(~np.isnan(values))
+        self.values = np.ascontiguousarray(np.where(self.observed, values, 0.0))
+        self.times = np.array(times, dtype=np.float64)
+        self.offsets = np.array(offsets, dtype=np.int64)
+        self.sizes = np.diff(self.offsets)
+        self.pair_offsets = running_total(self.sizes * (self.sizes + 1) // 2)
+        self.counts: NDArray[np.int32] = np.add.reduceat(
+            self.observed, self.offsets[:-1], axis=0, dtype=np.int32
+        )
+        self.sums = np.add.reduceat(self.values, self.offsets[:-1], axis=0)
+        incomplete = self.counts < self.sizes[:, None]
+        self.gap_offsets = running_total(incomplete.sum(axis=1))
+        self.gaps = np.ascontiguousarray(np.nonzero(incomplete)[1])
+        self.distinct_sizes, self.size_index = np.unique(self.sizes, return_inverse=True)
+
+    @cached_property
+    def pairs(self) -> tuple[Integers, Integers]:
+        return visit_pairs(self.offsets[:-1], self.sizes)
+
+    @cached_property
+    def lags(self) -> tuple[Array, Integers]:
+        """The distinct lags, and which of them each pair of visits has."""
+        later, earlier = self.pairs
+        return np.unique(np.abs(self.times[later] - self.times[earlier]), return_inverse=True)
+
+    @cached_property
+    def typical_gap(self) -> float:
+        """The median time between a subject's consecutive visits."""
+        gaps = np.delete(np.diff(self.times), self.offsets[1:-1] - 1)
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+    @cached_property
+    def count_groups(self) -> tuple[Array, Integers, Array]:
+        """The distinct positive counts (C, 1), each count's place in them, and group sizes."""
+        distinct = np.union1d(self.counts[self.counts > 0], self.sizes)
+        place = np.zeros(distinct[-1] + 1, dtype=np.int64)
+        place[distinct] = np.arange(len(distinct))
+        subjects = np.array([(self.counts == c).sum(axis=0) for c in distinct], dtype=float)
+        return distinct[:, None].astype(float), place, subjects
+
+    @cached_property
+    def totals(self) -> tuple[Array, Array]:
+        """Each biomarker's number of subjects and of values."""
+        return (self.counts > 0).sum(axis=0).astype(float), self.counts.sum(axis=0).astype(float)

@@ -1,0 +1,130 @@
+"""The residual precision P_ig of every subject and biomarker, and the sums that it weights."""
+
+import numpy as np
+
+from dfa4sil.interfaces import Array, Integers, Parameters, Residual
+from dfa4sil.model import intercept_loops, serial_loops
+from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.model.ragged import Ragged
+
+
+def is_serial(residual: Residual) -> bool:
+    """Whether residuals depend on time, so that an intercept and noise do not describe them."""
+    parameters, times = residual.initial(np.ones(1), np.ones(1)), np.zeros(1)
+    return any(part(parameters, times) is not None for part in (residual.serial, residual.trend))
+
+
+class Weighting:
+    """One chain's residual precisions. Its arrays are reused from sweep to sweep.
+
+    Attributes:
+        values: x, less any trend of the residual.
+        weighted: P_ig x_ig, (visits, p).
+        precisions: P_ig[j, j'] by pair of visits, (pairs, p); only for serial residuals, or
+            when asked for `in_full`.
+    """
+
+    def __init__(
+        self, ragged: Ragged, residual: Residual, n_factors: int, in_full: bool = False
+    ) -> None:
+        self.ragged, self.residual, self.k = ragged, residual, n_factors
+        self.is_serial = in_full or is_serial(residual)
+        p, pairs = ragged.values.shape[1], ragged.pair_offsets[-1]
+        self.weighted = np.empty_like(ragged.values)
+        self.precisions = np.empty((pairs if self.is_serial else 0, p))
+        self._blocks = np.empty((pairs, n_factors**2))
+        self._precision = np.empty((p, n_factors**2))
+        self._cells = (ragged.observed, ragged.offsets, ragged.counts)
+        self._gaps = (ragged.gap_offsets, ragged.gaps, ragged.distinct_sizes, ragged.size_index)
+
+    def covariance(self, parameters: Parameters, lags: Array) -> Array:
+        """The covariance of two different visits at each lag, (len(lags), p)."""
+        intercept, _ = self.residual.variances(parameters)
+        drift = self.residual.serial(parameters, lags)
+        return np.add(np.zeros((len(lags), 1)) if drift is None else drift, intercept, order="C")
+
+    def serial_arguments(
+        self, parameters: Parameters
+    ) -> tuple[Array, Integers, Array, Mask, Integers, Integers]:
+        ragged, (lags, rows) = self.ragged, self.ragged.lags
+        table, noise = self.covariance(parameters, lags), self.residual.variances(parameters)[1]
+        return table, rows, noise, ragged.observed, ragged.offsets, ragged.pair_offsets
+
+    def detrended(self, values: Array, parameters: Parameters) -> Array:
+        trend = self.residual.trend(parameters, self.ragged.times)
+        return values if trend is None else values - trend * self.ragged.observed
+
+    def update(self, parameters: Parameters) -> None:
+        self.intercept, self.noise = self.residual.variances(parameters)
+        ragged = self.ragged
+        self.values = self.detrended(ragged.values, parameters)
+        if self.is_serial:
+            arguments = self.serial_arguments(parameters)
+            serial_loops.invert_and_weigh(self.values, *arguments, self.precisions, self.weighted)
+        else:
+            intercept_loops.weigh(
+                ragged.values, *self._cells, ragged.sums, self.intercept, self.noise, self.weighted
+            )
+
+    def for_factors(self, loadings: Array, subjects: Integers) -> tuple[Array, Array]:
+        """The data's precision for the factors, (pairs, k²), and their score, (visits, k).
+
+        The precision is only valid for `subjects`.
+        """
+        if self.is_serial:
+            outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+            np.matmul(self.precisions, outer, out=self._blocks)
+        else:
+            intercept_loops.factor_blocks(
+                loadings,
+                self.intercept,
+                self.noise,
+                subjects,
+                *self._cells,
+                self.ragged.pair_offsets,
+                *self._gaps,
+                self._blocks,
+            )
+        return self._blocks, self.weighted @ loadings
+
+    def for_loadings(self, factors: Array) -> tuple[Array, Array]:
+        """The data's precision for each biomarker's loadings, (p, k, k), and score, (p, k)."""
+        if self.is_serial:
+            products = serial_loops.pair_products(factors, *self.ragged.pairs)
+            np.matmul(self.precisions.T, products, out=self._precision)
+        else:
+            intercept_loops.loading_precision(
+                factors, self.intercept, self.noise, *self._cells, *self._gaps, self._precision
+            )
+        return self._precision.reshape(-1, self.k, self.k), self.weighted.T @ factors
+
+
+class CurrentResiduals:
+    """The `Residuals` that a residual plugin is given. It takes over `weighting.weighted`."""
+
+    def __init__(self, weighting: Weighting, factors: Array, loadings: Array) -> None:
+        ragged, self._weighting = weighting.ragged, weighting
+        self.sizes, place, self.subjects = ragged.count_groups
+        self.n_subjects, self.n_values = ragged.totals
+        self._values = np.matmul(factors, loadings.T, out=weighting.weighted)
+        self.between, self.within = intercept_loops.summarise(
+            ragged.values,
+            ragged.observed,
+            ragged.offsets,
+            ragged.counts,
+            ragged.gap_offsets,
+            place,
+            self._values,
+        )
+
+    def log_likelihood(self, parameters: Parameters) -> Array:
+        constant = -0.5 * np.log(2 * np.pi) * self.n_values
+        if self._weighting.is_serial:
+            arguments = self._weighting.serial_arguments(parameters)
+            values = self._weighting.detrended(self._values, parameters)
+            return constant + serial_loops.log_likelihoods(values, *arguments, False)[0]
+        intercept, noise = self._weighting.residual.variances(parameters)
+        total = noise + self.sizes * intercept
+        between = self.subjects * np.log(total) + self.sizes * self.between / total
+        within = (self.n_values - self.n_subjects) * np.log(noise) + self.within / noise
+        return constant - 0.5 * (between.sum(axis=0) + within)

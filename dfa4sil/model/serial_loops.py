@@ -1,0 +1,130 @@
+"""Compiled loops for residuals with serial correlation.
+
+Each subject has a small covariance for every biomarker. The biomarker is the innermost index,
+so that all of them are factored at once in loops that vectorise. A missing cell gets a row of
+the identity, which leaves the others' density as it is.
+"""
+
+import numpy as np
+
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.runtime.compiling import compiled
+
+
+@compiled
+def _factor(table: Array, rows: Integers, noise: Array, observed: Mask, lower: Array) -> None:
+    """One subject's Cholesky factors, by pair, with reciprocals on the diagonal."""
+    p, total = len(noise), np.empty(len(noise))
+    for j in range(len(observed)):
+        row = j * (j + 1) // 2
+        for other in range(j + 1):
+            above, lag = other * (other + 1) // 2, rows[row + other]
+            for g in range(p):
+                total[g] = table[lag, g] * (observed[j, g] & observed[other, g])
+            for m in range(other):
+                for g in range(p):
+                    total[g] -= lower[row + m, g] * lower[above + m, g]
+            if other < j:
+                for g in range(p):
+                    lower[row + other, g] = total[g] * lower[above + other, g]
+            else:
+                for g in range(p):
+                    lower[row + j, g] = 1.0 / np.sqrt(
+                        total[g] + (noise[g] if observed[j, g] else 1)
+                    )
+
+
+@compiled
+def log_likelihoods(
+    residuals: Array,
+    table: Array,
+    rows: Integers,
+    noise: Array,
+    observed: Mask,
+    offsets: Integers,
+    pair_offsets: Integers,
+    by_subject: bool,
+) -> Array:
+    """−(log det R + rᵀR⁻¹r)/2 for each biomarker: (n, p), or summed over subjects, (1, p)."""
+    n, p = len(offsets) - 1, len(noise)
+    q = np.max(offsets[1:] - offsets[:-1])
+    lower, white = np.empty((q * (q + 1) // 2, p)), np.empty((q, p))
+    out, product, waiting = np.zeros((n if by_subject else 1, p)), np.ones(p), 0
+    for i in range(n):
+        first, last, target = offsets[i], offsets[i + 1], i * by_subject
+        _factor(table, rows[pair_offsets[i] :], noise, observed[first:last], lower)
+        for j in range(last - first):
+            row = j * (j + 1) // 2
+            for g in range(p):
+                white[j, g] = residuals[first + j, g]
+            for m in range(j):
+                for g in range(p):
+                    white[j, g] -= lower[row + m, g] * white[m, g]
+            for g in range(p):
+                white[j, g] *= lower[row + j, g]
+                out[target, g] -= 0.5 * white[j, g] ** 2
+                product[g] *= lower[row + j, g]
+            # One logarithm for many pivots, taken before their product can overflow.
+            waiting += 1
+            if waiting == 24 or by_subject or first + j + 1 == offsets[n]:
+                waiting = 0
+                for g in range(p):
+                    out[target, g] += np.log(product[g])
+                    product[g] = 1.0
+    return out
+
+
+@compiled
+def invert_and_weigh(
+    values: Array,
+    table: Array,
+    rows: Integers,
+    noise: Array,
+    observed: Mask,
+    offsets: Integers,
+    pair_offsets: Integers,
+    precisions: Array,
+    weighted: Array,
+) -> None:
+    """precisions[pair, g] ← P_ig[j, j'], zero at missing cells, and weighted ← P_ig x_ig."""
+    p, q = len(noise), np.max(offsets[1:] - offsets[:-1])
+    lower, total = np.empty((q * (q + 1) // 2, p)), np.empty(p)
+    weighted[:] = 0.0
+    for i in range(len(offsets) - 1):
+        first, q = offsets[i], offsets[i + 1] - offsets[i]
+        _factor(table, rows[pair_offsets[i] :], noise, observed[first : first + q], lower)
+        inverse = precisions[pair_offsets[i] : pair_offsets[i + 1]]
+        # LᵀP = L⁻¹ is lower triangular, which gives P from its last row upwards.
+        for other in range(q - 1, -1, -1):
+            pivot = other * (other + 3) // 2
+            for j in range(q - 1, other - 1, -1):
+                for g in range(p):
+                    total[g] = lower[pivot, g] * ((j == other) & observed[first + j, g])
+                for m in range(other + 1, q):
+                    below = m * (m + 1) // 2 + other
+                    known = max(j, m) * (max(j, m) + 1) // 2 + min(j, m)
+                    for g in range(p):
+                        total[g] -= lower[below, g] * inverse[known, g]
+                pair = j * (j + 1) // 2 + other
+                for g in range(p):
+                    inverse[pair, g] = total[g] * lower[pivot, g]
+                for g in range(p):
+                    weighted[first + j, g] += inverse[pair, g] * values[first + other, g]
+                for g in range(p * (j > other)):
+                    weighted[first + other, g] += inverse[pair, g] * values[first + j, g]
+
+
+@compiled
+def pair_products(factors: Array, later: Integers, earlier: Integers) -> Array:
+    """y_j y_j'ᵀ plus its transpose for each pair of visits (once if j = j'), flattened."""
+    k = factors.shape[1]
+    out = np.empty((len(later), k * k))
+    for pair in range(len(later)):
+        j, other = later[pair], earlier[pair]
+        share = 0.5 if j == other else 1.0
+        for a in range(k):
+            x, y = share * factors[j, a], share * factors[other, a]
+            for b in range(k):
+                out[pair, a * k + b] = x * factors[other, b] + y * factors[j, b]
+    return out

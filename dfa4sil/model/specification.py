@@ -1,0 +1,114 @@
+"""A study and its plugins, made into the model that the sampler runs."""
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import (
+    Alignment,
+    Array,
+    Engine,
+    Kernel,
+    Mean,
+    Plugin,
+    Prior,
+    Residual,
+    TimeGrid,
+)
+from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factor_posterior import Groups
+from dfa4sil.model.factor_process import Process
+from dfa4sil.model.ragged import Ragged, Units
+from dfa4sil.study import Study
+
+KINDS: dict[str, Any] = {
+    base.kind: base for base in (Kernel, Mean, Prior, Residual, Engine, Alignment, TimeGrid)
+}
+
+
+@attrs.frozen
+class Plugins:
+    """One configured plugin of each kind."""
+
+    kernel: Kernel
+    mean: Mean
+    prior: Prior
+    residual: Residual
+    engine: Engine
+    alignment: Alignment
+    time_grid: TimeGrid
+
+    @classmethod
+    def resolve(cls, **choices: object) -> Self:
+        return cls(**{kind: resolve(KINDS[kind], choice) for kind, choice in choices.items()})
+
+    def items(self) -> list[tuple[str, Any]]:
+        return [(kind, getattr(self, kind)) for kind in KINDS]
+
+
+def _refuse(plugin: Plugin, method: str, wanted: str) -> Dfa4silError:
+    return Dfa4silError(f"`{method}` of the {plugin.kind} {plugin.name!r} must return {wanted}.")
+
+
+def model_times(grid: TimeGrid, study: Study) -> Array:
+    """Where the model places the study's visits, in the user's unit."""
+    times = np.array(grid.assign(study.times, study.offsets), dtype=np.float64)
+    if (
+        times.shape != study.times.shape
+        or not np.isfinite(times).all()
+        or (np.delete(np.diff(times), study.offsets[1:-1] - 1) < 0).any()
+    ):
+        raise _refuse(grid, "assign", "a finite time for each visit, in each subject's order")
+    return times
+
+
+def design_matrix(mean: Mean, times: Array, covariates: pd.DataFrame) -> Array:
+    design = np.array(mean.design(times, covariates), dtype=np.float64, order="C")
+    if design.ndim != 2 or len(design) != len(times) or not np.isfinite(design).all():
+        raise _refuse(mean, "design", f"a finite matrix of {len(times)} rows, not {design.shape}")
+    return design
+
+
+@attrs.frozen(eq=False)
+class Model:
+    """What all the chains of a fit share."""
+
+    process: Process
+    prior: Prior
+    residual: Residual
+    groups: Groups = attrs.field(init=False)
+
+    @groups.default
+    def _groups(self) -> Groups:
+        return Groups(self.process)
+
+
+@attrs.frozen(eq=False)
+class Specification:
+    """A study with its units, model times and mean design, and plugins that have seen it."""
+
+    study: Study
+    plugins: Plugins
+    units: Units
+    times: Array
+    design: Array
+
+    @classmethod
+    def of(cls, study: Study, plugins: Plugins) -> Self:
+        units, grid = Units.of(study), plugins.time_grid.prepare(study.times)
+        times = model_times(grid, study)
+        scaled, covariates = units.times(times), study.covariates.iloc[study.visit_subjects]
+        mean = plugins.mean.prepare(scaled, covariates)
+        plugins = attrs.evolve(plugins, mean=mean, time_grid=grid)
+        return cls(study, plugins, units, times, design_matrix(mean, scaled, covariates))
+
+    def model(self, k: int, penalty: float) -> Model:
+        study, units, plugins = self.study, self.units, self.plugins
+        ragged = Ragged(units.values(study.values), units.times(self.times), study.offsets)
+        precision = plugins.mean.precision(self.design.shape[1])
+        process = Process(ragged, Covariance(plugins.kernel, k), self.design, precision, penalty)
+        return Model(process, plugins.prior, plugins.residual)

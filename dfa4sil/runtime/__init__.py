@@ -1,0 +1,1 @@
+"""What the mathematics runs on: threads, workers, memory, the compile cache and safe writes."""

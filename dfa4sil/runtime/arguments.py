@@ -1,0 +1,20 @@
+"""Checks on plain arguments, which every layer shares."""
+
+import math
+from numbers import Integral, Real
+
+from dfa4sil.errors import Dfa4silError
+
+
+def check_count(label: str, value: object, least: int) -> int:
+    """Refuse anything but a whole number of `least` or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise Dfa4silError(f"{label} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def check_amount(label: str, value: object) -> float:
+    """Refuse anything but a finite number of 0 or more."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise Dfa4silError(f"{label} must be a finite number of 0 or more, not {value!r}.")
+    return float(value)

@@ -1,0 +1,70 @@
+"""Sharing one compiled loop among threads. The result never depends on their number."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before the thread pools are listed)
+from threadpoolctl import ThreadpoolController
+
+# Below this many matrix entries, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 40_000
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads would fight ours, and their number would change the rounding.
+
+    The limit is the whole process's, so it is lifted only when the last of several fits ends.
+    """
+    with _lock:
+        _limits.append(_controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()
+
+
+class Threads:
+    """A pool of `count` threads, the caller's among them."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self.pool = ThreadPoolExecutor(count - 1) if count > 1 else None
+
+    def share(self, loop: Callable[..., None], work: np.ndarray, *arguments: Any) -> None:
+        """Call `loop(first, last, *arguments)` on ranges of equal work, a running total."""
+        parts = min(self.count, int(work[-1]) // _WORTH_A_THREAD)
+        if self.pool is None or parts < 2:
+            loop(0, len(work) - 1, *arguments)
+            return
+        cuts = np.searchsorted(work, np.linspace(0, work[-1], parts + 1)).tolist()
+        own, *others = pairwise(cuts)
+        jobs = [self.pool.submit(loop, *part, *arguments) for part in others]
+        loop(*own, *arguments)
+        for job in jobs:
+            job.result()
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown()

@@ -1,0 +1,1 @@
+"""Choosing λ and k by predicting subjects that a fit never saw."""

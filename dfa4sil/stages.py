@@ -1,0 +1,184 @@
+"""One fit at a known k and λ, through its stages: start, engine, chains and results."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.inference import budget
+from dfa4sil.inference.chain import Chain, State
+from dfa4sil.inference.checkpoint import Checkpoint, digest
+from dfa4sil.inference.driver import Driver
+from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.interfaces import (
+    Hyperparameters,
+)
+from dfa4sil.interfaces.descriptions import describe_plugin
+from dfa4sil.model.outcome import RotationCheck
+from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model.specification import Model, Plugins, Specification
+from dfa4sil.results.assembly import assemble
+from dfa4sil.results.fit import Fit
+from dfa4sil.runtime.arguments import check_amount, check_count
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.runtime.threads import available_cores, one_blas_thread
+from dfa4sil.start.pilots import automatic_start
+from dfa4sil.study import Study
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """What decides a fit's result, besides its seed and λ. `of` checks it before any work."""
+
+    spec: Specification
+    k: int
+    chains: int
+    draws: int
+    warmup: int
+    max_sweeps: int
+    storage: budget.Storage
+    start: Fit | None
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        n_factors: int,
+        plugins: Plugins,
+        chains: int,
+        draws: int,
+        warmup: int,
+        max_sweeps: int | None,
+        start: Fit | None,
+    ) -> Self:
+        if not isinstance(study, Study):
+            raise Dfa4silError(
+                f"fit takes a Study, not a {type(study).__name__}. Make one with "
+                "dfa4sil.read_study."
+            )
+        if isinstance(n_factors, bool) or not isinstance(n_factors, Integral):
+            raise Dfa4silError(f"n_factors must be a whole number, not {n_factors!r}.")
+        k = int(n_factors)
+        budget.check_size(study, k)
+        chains, warmup = check_count("chains", chains, 1), check_count("warmup", warmup, 0)
+        draws, serial = check_count("draws", draws, 8), is_serial(plugins.residual)
+        if max_sweeps is None:
+            max_sweeps = budget.most_sweeps(study, k, serial, draws)
+        max_sweeps = check_count("max_sweeps", max_sweeps, draws)
+        _check_start(start, study, k)
+        # An alignment that cannot serve this k should say so now, not after the sampling.
+        plugins.alignment.align(np.eye(k)[None], np.eye(k))
+        storage = _storage(study, k, plugins, chains, draws)
+        budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
+        spec = Specification.of(study, plugins)
+        return cls(spec, k, chains, draws, warmup, max_sweeps, storage, start)
+
+    def settings(self, seed: int, penalty: float | str) -> dict[str, Any]:
+        settings: dict[str, Any] = {"n_factors": self.k, "seed": seed, "penalty": penalty}
+        settings |= {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
+        settings["max_sweeps"], start = self.max_sweeps, self.start
+        settings |= {kind: describe_plugin(plugin) for kind, plugin in self.spec.plugins.items()}
+        settings["start"] = (
+            "automatic" if start is None else digest(start.posterior["loadings"][0, -1])
+        )
+        return settings
+
+
+@attrs.frozen
+class Limits:
+    """How a fit may use the machine. None of it changes the result."""
+
+    workers: int
+    time_limit: float | None
+    progress: bool
+
+    @classmethod
+    def of(cls, workers: int | None, time_limit: float | None, progress: bool) -> Self:
+        workers = available_cores() if workers is None else check_count("workers", workers, 1)
+        if time_limit is not None:
+            check_amount("time_limit", time_limit)
+        return cls(workers, time_limit, progress)
+
+
+def run_stages(
+    plan: Plan,
+    seed: int,
+    penalty: float,
+    limits: Limits,
+    checkpoint: Checkpoint,
+    curve: xr.Dataset | None = None,
+) -> Fit:
+    """The fit, without raising its warnings. `curve` is the cross-validation that chose λ."""
+    spec, plugins = plan.spec, plan.spec.plugins
+    first, *rngs = np.random.default_rng(seed).spawn(1 + plan.chains)
+    with one_blas_thread(), Progress(limits.progress) as bar:
+        model = spec.model(plan.k, penalty)
+
+        def start(prepare: Callable[[Chain], None]) -> tuple[Chain, RotationCheck]:
+            if plan.start is None:
+                return automatic_start(model, first, prepare)
+            return _warm_start(plan.start, spec, model, first), RotationCheck()
+
+        driver = Driver(model, plugins.engine, limits.workers, bar, checkpoint, limits.time_limit)
+        sampler = Sampler(
+            driver.estimate(start),
+            plugins.engine,
+            plugins.alignment,
+            plugins.mean.sampled,
+            plan.warmup,
+            plan.storage,
+            plan.max_sweeps,
+        )
+        cost = budget.sweep_cost(spec.study, plan.k, is_serial(plugins.residual))
+        outcome = driver.sample(sampler, rngs, cost)
+        tree = assemble(spec, outcome, plan.settings(seed, penalty), curve)
+        return Fit(tree, spec.study, plugins)
+
+
+def _storage(study: Study, k: int, plugins: Plugins, chains: int, draws: int) -> budget.Storage:
+    loadings = np.zeros((study.n_biomarkers, k))
+    ones = np.ones(study.n_biomarkers)
+    parameters = (*plugins.prior.initial(loadings).values(), ones, ones)
+    parameters += tuple(plugins.residual.initial(ones, ones).values())
+    return budget.Storage.plan(loadings.size + sum(map(np.size, parameters)), chains, draws)
+
+
+def _check_start(start: object, study: Study, k: int) -> None:
+    if start is not None and not (
+        isinstance(start, Fit)
+        and (start.study.biomarkers, start.n_factors) == (study.biomarkers, k)
+    ):
+        raise Dfa4silError(f"start= takes a Fit with the same biomarkers and {k} factors.")
+
+
+def _warm_start(start: Fit, spec: Specification, model: Model, rng: np.random.Generator) -> Chain:
+    """The last draw of `start`, with its kernel, mean and residual where they are the same."""
+    process, k, spread = model.process, model.process.k, spec.units.spread
+    draw = start._draws.draw(start._draws.count - 1)
+    loadings = draw.loadings * (start._draws.units.spread / spread)[:, None]
+
+    def same(kind: str) -> bool:
+        return start.settings[kind] == describe_plugin(getattr(spec.plugins, kind))
+
+    residual, kernel, mean = draw.residual, draw.kernel, draw.mean
+    if not same("residual"):
+        noise = start.posterior["noise_variance"].to_numpy()[-1, -1] / spread**2
+        residual = model.residual.initial(noise, noise)
+    if not same("kernel"):
+        back = np.argsort(draw.order)
+        correlation = start.cross_correlation()["estimate"].to_numpy() * np.outer(
+            draw.sign, draw.sign
+        )
+        kernel = process.covariance.pack(
+            spec.plugins.kernel.initial(correlation[np.ix_(back, back)])
+        )
+    if not same("mean"):
+        mean = np.zeros((process.design.shape[1], k))
+    state = State(
+        np.zeros((len(process.design), k)), loadings, model.prior.initial(loadings), residual
+    )
+    return Chain(model, state, Hyperparameters(kernel, mean, np.ones(k)), rng)

@@ -1,0 +1,1 @@
+"""The automatic start: factor analysis, the search for a rotation, and pilot runs."""

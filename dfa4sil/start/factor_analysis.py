@@ -1,0 +1,169 @@
+"""Maximum-likelihood factor analysis that ignores time: the factor space, in any rotation.
+
+Each subject gives its centred visits and its mean. The two levels share the loadings, and have
+their own factor covariance and noise, so a subject with one visit takes part too.
+"""
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from dfa4sil.interfaces import Array
+from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.model.ragged import Ragged
+
+_SPARE_FACTORS = 3
+_MOST_ITERATIONS = 60
+_SMALLEST_NOISE = 1e-4
+
+
+@attrs.frozen(eq=False)
+class Evidence:
+    """What the data say about the loadings, once the factors are known up to a rotation.
+
+    Attributes:
+        loadings: Unshrunk estimates, (p, k).
+        information: The precision of each row of them, (p, k, k).
+        covariance: The factors' covariance in this rotation, (k, k).
+    """
+
+    loadings: Array
+    information: Array
+    covariance: Array
+
+
+class _Level:
+    """Rows x ~ N(Ly, diag(noise)) with y ~ N(0, covariance). Rows with the same gaps share work."""
+
+    def __init__(self, values: Array, observed: Mask, weights: Array) -> None:
+        self.values, self.weights = values, weights
+        packed = np.packbits(observed, axis=1)
+        keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
+        _, first, self.mask_of = np.unique(keys, return_index=True, return_inverse=True)
+        self.masks = observed[first].astype(float)
+        self.by_mask = sparse.csr_array(
+            (weights, (self.mask_of, np.arange(len(values)))), shape=(len(first), len(values))
+        )
+        self.mask_weights = np.bincount(self.mask_of, weights, len(first))
+        self.counts = self.mask_weights @ self.masks
+        self.squares = np.einsum("r,rg,rg->g", weights, values, values)
+        self.variance = np.maximum((self.squares + 0.1) / (self.counts + 0.2), _SMALLEST_NOISE)
+        self.noise = self.variance.copy()
+        self.covariance = np.eye(1)
+
+    def expect(self, loadings: Array) -> None:
+        """The E-step. `explained` is the part of `gram` that comes from the posterior means."""
+        p, k = loadings.shape
+        scaled = loadings / self.noise[:, None]
+        if len(self.masks) == 1:
+            precision = (scaled.T * self.masks) @ loadings
+        else:
+            precision = self.masks @ (scaled[:, :, None] * loadings[:, None, :]).reshape(p, -1)
+        spread = np.linalg.inv(precision.reshape(-1, k, k) + np.linalg.inv(self.covariance))
+        means = np.einsum("rab,rb->ra", spread[self.mask_of], self.values @ scaled)
+        self.explained = self.by_mask @ (means[:, :, None] * means[:, None, :]).reshape(-1, k * k)
+        second = self.explained + self.mask_weights[:, None] * spread.reshape(-1, k * k)
+        self.gram = (self.masks.T @ second).reshape(p, k, k)
+        self.score = self.values.T @ (means * self.weights[:, None])
+        # A few imagined rows keep a level's covariance invertible when it has few real ones.
+        total = second.sum(axis=0).reshape(k, k) + 2 * np.eye(k)
+        self.covariance = total / (self.weights.sum() + 2)
+
+    def update_noise(self, loadings: Array) -> None:
+        fitted = np.einsum("gab,gb->ga", self.gram, loadings)
+        left = self.squares + np.einsum("ga,ga->g", fitted - 2 * self.score, loadings)
+        # The imagined rows here stop one biomarker from becoming a factor (a Heywood case).
+        self.noise = np.maximum((left + self.variance) / (self.counts + 2), _SMALLEST_NOISE)
+
+
+def _levels(ragged: Ragged) -> tuple[_Level, _Level]:
+    counts = np.maximum(ragged.counts, 1)
+    means, subject = ragged.sums / counts, np.repeat(np.arange(len(counts)), ragged.sizes)
+    keep = np.flatnonzero(ragged.sizes[subject] > 1)
+    owner = subject[keep]
+    seen = ragged.observed[keep] & (counts > 1)[owner]
+    stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
+    centred = (ragged.values[keep] - means[owner]) * stretch[owner] * seen
+    within = _Level(centred, seen, 1 - 1 / ragged.sizes[owner])
+    return within, _Level(means, ragged.counts > 0, np.ones(len(means)))
+
+
+def _principal_components(levels: list[_Level], k: int, rng: np.random.Generator) -> Array:
+    """Leading components, with each biomarker in units of a guess at its own noise."""
+    level = max(levels, key=lambda level: level.weights.sum())
+    rows = level.values * np.sqrt(level.weights)[:, None] / np.sqrt(level.variance)
+    n, p = rows.shape
+    unique = np.ones(p)
+    if p <= 1000:
+        # One less the squared multiple correlation, with a ridge for when p is near n or more.
+        ridge = max(p / n, 0.01)
+        inverse = np.linalg.inv(rows.T @ rows / level.weights.sum() + ridge * np.eye(p))
+        unique = 1 / np.diag(inverse)
+        unique /= unique.max()
+    rows /= np.sqrt(unique * level.weights.sum())
+    basis = rng.standard_normal((p, min(p, 2 * k + 10)))
+    for _ in range(4):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    values, vectors = np.linalg.eigh((rows @ basis).T @ (rows @ basis))
+    components = basis @ vectors[:, -k:] * np.sqrt(np.maximum(values[-k:], 1e-4))
+    return components * np.sqrt(unique * level.variance)[:, None]
+
+
+def _iterate(levels: list[_Level], loadings: Array, most: int) -> Array:
+    k = loadings.shape[1]
+    for _ in range(most):
+        before = np.log([level.noise for level in levels])
+        for level in levels:
+            level.expect(loadings)
+        precision = sum(level.gram / level.noise[:, None, None] for level in levels) + np.eye(k)
+        score = sum(level.score / level.noise[:, None] for level in levels)
+        loadings = np.linalg.solve(precision, np.asarray(score)[:, :, None])[:, :, 0]
+        # Parameter expansion: the levels' average covariance moves into the loadings.
+        sizes = [level.weights.sum() for level in levels]
+        root = np.linalg.cholesky(np.average([v.covariance for v in levels], 0, sizes))
+        inverse = np.linalg.inv(root)
+        for level in levels:
+            level.update_noise(loadings)
+            level.covariance = inverse @ level.covariance @ inverse.T
+        loadings = loadings @ root
+        change = np.abs(np.log([level.noise for level in levels]) - before)
+        if np.quantile(change, 0.999) < 2e-3:
+            break
+    return loadings
+
+
+def factor_analysis(
+    ragged: Ragged, k: int, rng: np.random.Generator
+) -> tuple[Evidence, Array, Array]:
+    """The evidence on the loadings, and the variances between and within subjects, each (p,)."""
+    within, between = _levels(ragged)
+    levels = [level for level in (within, between) if level.counts.any()]
+    p = ragged.values.shape[1]
+    # A weak factor can rank below noise among the principal components, so spare factors are
+    # fitted at first, and the strongest k kept once the noise is known.
+    wide = max(k, min(k + _SPARE_FACTORS, p // 3))
+    loadings = _principal_components(levels, wide, rng)
+    for level in levels:
+        level.covariance, level.noise = np.eye(wide), 0.5 * level.variance
+    if wide > k:
+        loadings = _iterate(levels, loadings, 10)
+        weights = sum(level.counts / level.noise for level in levels)
+        keep = np.linalg.eigh((loadings.T * weights) @ loadings)[1][:, -k:]
+        loadings = loadings @ keep
+        for level in levels:
+            level.covariance = keep.T @ level.covariance @ keep
+    loadings = _iterate(levels, loadings, _MOST_ITERATIONS)
+
+    information = np.zeros((p, k, k))
+    for level in levels:
+        level.expect(loadings)
+        information += (level.masks.T @ level.explained).reshape(p, k, k) / level.noise[
+            :, None, None
+        ]
+    size = ragged.sizes.mean()
+    noise = np.where(within.counts > 0, within.noise, 0.5 * between.noise)
+    covariance = between.covariance
+    if within.counts.any():
+        covariance = covariance + (1 - 1 / size) * within.covariance
+    intercept = np.maximum(between.noise - noise / size, 0.1 * between.noise)
+    return Evidence(loadings, information, covariance), intercept, noise

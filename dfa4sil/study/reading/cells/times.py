@@ -1,0 +1,119 @@
+"""The time column: numbers as they are, durations and dates in days."""
+
+import datetime as dt
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.dates import is_date, read_dates
+from dfa4sil.study.reading.cells.numbers import (
+    NumberReader,
+    find_decimal,
+    looks_numeric,
+    missing_cells,
+)
+from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.subjects import per_subject
+from dfa4sil.study.reading.table import Cells, Table
+from dfa4sil.study.wording import count, listing, quote
+
+DAY = np.timedelta64(1, "D")
+# The day numbers that spreadsheets give to 1982 and to 2064.
+_SERIALS = (30_000, 60_000)
+
+
+@attrs.frozen(eq=False)
+class Column:
+    """A column, and the position among the subjects of each row's owner (-1 for none)."""
+
+    table: Table
+    position: int
+    owners: Cells
+
+
+def holds_dates(cells: Cells, compact: bool = True) -> bool:
+    """Whether filled cells are dates. Numbers are, only if every one reads like 20200131."""
+    distinct = set(cells.tolist())
+    if all(is_date(cell, compact) for cell in distinct):
+        return bool(distinct)
+    return 2 * sum(map(is_date, distinct)) >= len(distinct) or (
+        any(map(is_date, distinct)) and not any(map(looks_numeric, distinct))
+    )
+
+
+def read_numeric_times(table: Table, j: int, decimal: str | None, options: Options) -> Cells:
+    """Column j as numbers, or as days if it holds durations."""
+    cells = table.columns[j]
+    if cells.dtype == object and all(isinstance(cell, dt.timedelta) for cell in cells):
+        return np.array([cell / dt.timedelta(days=1) for cell in cells], dtype=float)
+    mark = decimal or find_decimal(table, [j], options, range(len(table.names)))
+    mend = " Times must be plain numbers in one unit, or dates such as 2024-01-31."
+    return NumberReader(table, options, mark).read(j, limits=False, mend=mend) + 0.0
+
+
+def read_times(
+    time: Column,
+    origin: Column | None,
+    subjects: Sequence[str],
+    decimal: str | None,
+    options: Options,
+    report: Report,
+) -> tuple[Cells, Cells | None, bool]:
+    """Each row's time; and for dates, each subject's origin and whether the dates had zones."""
+    table, j = time.table, time.position
+    dated = holds_dates(table.columns[j])
+    wanted = [(table, j, np.ones(len(table), dtype=bool))]
+    if origin is not None:
+        cells = origin.table.columns[origin.position]
+        given = ~missing_cells(cells, options) & (origin.owners >= 0)
+        wanted.append((origin.table, origin.position, given))
+        if given.any() and holds_dates(cells[given]) != dated:
+            kinds = ("dates", "numbers") if dated else ("numbers", "dates")
+            raise Dfa4silError(
+                f"The time column {quote(table.names[j])} holds {kinds[0]}, but the origin "
+                f"{quote(options.origin)} holds {kinds[1]}. Give both as dates or both as numbers, "
+                "or leave origin= out."
+            )
+    if not dated:
+        times = read_numeric_times(table, j, decimal, options)
+        if origin is not None:
+            mark = decimal if origin.table is table else None
+            zeros = np.full(len(given), np.nan)
+            zeros[given] = read_numeric_times(
+                origin.table.take(given), origin.position, mark, options
+            )
+            times = times - _origins(origin, zeros, subjects)[time.owners]
+            report.facts.append(f"Origin: {quote(options.origin)} is subtracted from each time")
+        elif times.min() > _SERIALS[0] and times.max() < _SERIALS[1]:
+            report.warn(
+                f"Kept the times {times.min():g} to {times.max():g} as numbers, though they look "
+                "like a spreadsheet's dates. If they are, format the column as dates, so that they "
+                "count from each subject's start."
+            )
+        return times, None, False
+    dates, zoned = read_dates(wanted, options, report)
+    if origin is None:
+        origins = pd.Series(dates[0]).groupby(time.owners).min().to_numpy()
+    else:
+        origins = _origins(origin, dates[1], subjects)
+    times = (dates[0] - origins[time.owners]) / DAY
+    if (times < 0).any():
+        report.notes.append(
+            f"Kept {count(int((times < 0).sum()), 'row')} dated before the origin (times < 0)."
+        )
+    return times, origins, zoned
+
+
+def _origins(origin: Column, values: Cells, subjects: Sequence[str]) -> Cells:
+    table, j = origin.table, origin.position
+    origins = per_subject(table, j, pd.Series(values), origin.owners, subjects, "origin")
+    if origins.isna().any():
+        absent = [subjects[i] for i in np.flatnonzero(origins.isna()).tolist()]
+        raise Dfa4silError(
+            f"The origin {quote(table.names[j])} in {table.source} is missing for "
+            f"{count(len(absent), 'subject')}: {listing(absent)}. Fill it in, or leave origin= out."
+        )
+    return origins.to_numpy()

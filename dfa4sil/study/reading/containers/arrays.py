@@ -1,0 +1,99 @@
+"""Labelled arrays as tables with one row a visit: xarray's Dataset, and AnnData."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading import size_limits
+from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.table import Table, blanks, from_frame
+from dfa4sil.study.wording import count, listing, quote, suggest
+
+
+def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
+    """A Dataset whose visits are the dimensions of its subject and time variables.
+
+    A variable over those dimensions is a biomarker. One with a further dimension holds a biomarker
+    for each label there. One over fewer dimensions is used only if an option names it.
+    """
+    if not hasattr(dataset, "data_vars"):
+        dataset = dataset.to_dataset(name=dataset.name or "value")
+    known = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
+    for option in ("subject", "time"):
+        if (name := getattr(options, option)) not in known:
+            raise Dfa4silError(
+                f"The Dataset has no variable {quote(name)}.{suggest(name, known)} It has "
+                f"{listing(known, 12)}. Correct {option}=."
+            )
+    dims = list(dict.fromkeys([*dataset[options.subject].dims, *dataset[options.time].dims]))
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    n_rows = math.prod(sizes.values())
+    cells = sum(max(n_rows, variable.size) for variable in dataset.data_vars.values())
+    size_limits.check_cells(max(cells, n_rows), "The Dataset")
+    named = [options.subject, options.time, options.origin, *(options.covariates or ())]
+    keys = {
+        name: dataset[name].variable.set_dims(sizes).transpose(*dims).values.ravel()
+        for name in named
+        if name in known and set(dataset[name].dims) <= set(dims)
+    }
+    parts, unused = [], []
+    for name, variable in dataset.data_vars.items():
+        extra = [dim for dim in variable.dims if dim not in dims]
+        if name in keys:
+            continue
+        if len(extra) > 1 or not set(dims) <= set(variable.dims):
+            unused.append(name)
+            continue
+        labels = list(variable[extra[0]].values) if extra else [name]
+        block = variable.transpose(*dims, *extra).values.reshape(n_rows, len(labels))
+        parts.append(pd.DataFrame(block, columns=labels))
+    if unused:
+        report.warn(
+            f"Left out {count(len(unused), 'variable')} with other dimensions than the visits: "
+            f"{listing(unused)}. Name any with one value a subject in covariates=."
+        )
+    table = from_frame(pd.concat([pd.DataFrame(keys), *parts], axis=1), "the Dataset")
+    report.facts.append(f"Source: an xarray Dataset, with visits over {listing(dims)}")
+    if len(dims) == 1 or not parts:
+        return table
+    padding = np.all([blanks(cells) for cells in table.columns[len(keys) :]], axis=0)
+    if padding.any():
+        report.notes.append(f"Skipped {count(int(padding.sum()), 'grid point')} with no value.")
+    return table.take(~padding)
+
+
+def from_anndata(data: Any, options: Options, report: Report) -> Table:
+    """AnnData with a visit in each observation. Only named columns of `obs` are used."""
+    size_limits.check_columns(data.n_vars, "The AnnData")
+    size_limits.check_cells(data.n_obs * data.n_vars, "The AnnData")
+    if options.layer is not None and options.layer not in data.layers:
+        raise Dfa4silError(
+            f"The AnnData has no layer {quote(options.layer)}. Its layers are "
+            f"{listing(data.layers) or 'none'}; leave layer= out to read X."
+        )
+    matrix = data.X if options.layer is None else data.layers[options.layer]
+    if matrix is None:
+        raise Dfa4silError(f"The AnnData has no X. Set layer= to one of {listing(data.layers)}.")
+    matrix = matrix[:]
+    if hasattr(matrix, "toarray"):
+        matrix = matrix.toarray()
+        report.notes.append("The matrix is sparse; its absent entries are zeros, not missing.")
+    obs = from_frame(data.obs, "the AnnData's obs")
+    others = [options.origin, *(options.covariates or ())]
+    used = [obs.find(options.subject, "subject"), obs.find(options.time, "time")]
+    used += [obs.find(name, "covariates") for name in others if name and obs.has(name)]
+    used = list(dict.fromkeys(used))
+    values = from_frame(pd.DataFrame(np.asarray(matrix), columns=data.var_names), "the AnnData")
+    report.facts.append(f"Source: AnnData, {options.layer or 'X'}")
+    return Table(
+        values.source,
+        [obs.names[j] for j in used] + values.names,
+        [obs.columns[j] for j in used] + values.columns,
+        obs.rows,
+        row_word="observation",
+        in_memory=True,
+        categories={i: obs.categories[j] for i, j in enumerate(used) if j in obs.categories},
+    )

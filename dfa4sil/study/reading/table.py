@@ -1,0 +1,210 @@
+"""Named columns of raw cells that remember where they came from, whatever the source."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.identifiers import as_identifier
+from dfa4sil.study.reading import size_limits
+from dfa4sil.study.reading.options import Report
+from dfa4sil.study.wording import count, fold, listing, quote, suggest, tidy
+
+Cells = NDArray[Any]
+HEADER_SEARCH_ROWS = 200
+_HEADER_SEARCH_CELLS = 1_000_000
+# What pandas and readr call a column that had no name.
+_NAMELESS = re.compile(r"Unnamed: \d+|\.\.\.\d+")
+
+
+@attrs.frozen(slots=False, eq=False)
+class Table:
+    """A table before its cells are understood.
+
+    Attributes:
+        source: What messages call it.
+        names: The tidy header; "" where a column has no name.
+        columns: Arrays of numbers, or of objects in which text is stripped and a blank is "".
+        rows: What the user would call each row: its line number, or its index label.
+        row_word: "line" or "row".
+        delimiter: That of a text file.
+        in_memory: Whether the cells came typed, from a DataFrame or an array.
+        categories: The types of categorical columns, by position.
+        merged: (column, first row, last row) of cells merged downwards, in the numbers of `rows`.
+    """
+
+    source: str
+    names: list[str]
+    columns: list[Cells]
+    rows: Cells
+    row_word: str = "row"
+    delimiter: str | None = None
+    in_memory: bool = False
+    categories: dict[int, pd.CategoricalDtype] = attrs.field(factory=dict)
+    merged: Sequence[tuple[int, int, int]] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found = defaultdict(list)
+        for j, name in enumerate(self.names):
+            found[fold(name)].append(j)
+        return dict(found)
+
+    def has(self, name: str) -> bool:
+        """Whether a column has this name, spaces and letter case aside."""
+        return fold(name) in self._by_name
+
+    def find(self, name: str, option: str) -> int:
+        """The position of the column that `option` names. An exact match comes first."""
+        loose = self._by_name.get(fold(name), [])
+        found = [j for j in loose if self.names[j] == name] or loose
+        if not found:
+            known = [name for name in self.names if name]
+            raise Dfa4silError(
+                f"There is no column {quote(name)} in {self.source}.{suggest(name, known)} Its "
+                f"columns are {listing(known, 12)}. Correct {option}=, or the header."
+            )
+        if len(found) > 1:
+            raise Dfa4silError(
+                f"Columns {found[0] + 1} and {found[1] + 1} of {self.source} are both called "
+                f"{quote(name)}. Rename or remove one."
+            )
+        return found[0]
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """Such as "column 'crp', line 12 of visits.csv"."""
+        where = f"{self.row_word} {self.rows[row]} of {self.source}"
+        return where if column is None else f"column {quote(self.names[column])}, {where}"
+
+    def places(self, rows: Iterable[int]) -> str:
+        """Such as "lines 3, 8 and 2 more of visits.csv"."""
+        labels = [str(self.rows[row]) for row in rows]
+        more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+        word = self.row_word + "s" * (len(labels) > 1)
+        return f"{word} {', '.join(labels[:5])}{more} of {self.source}"
+
+    def take(self, rows: Cells) -> "Table":
+        """These rows, by position or by mask."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return attrs.evolve(self, columns=[c[rows] for c in self.columns], rows=self.rows[rows])
+
+    def unmerged(self, columns: Collection[int], report: Report) -> "Table":
+        """With each merged cell of `columns` repeated on all the rows that it covers."""
+        filled = {j: self.columns[j].copy() for j, _, _ in self.merged if j in columns}
+        for j, first, last in self.merged:
+            top, end = np.searchsorted(self.rows, [first, last + 1])
+            if j in filled and top < end and self.rows[top] == first:
+                filled[j][top:end] = filled[j][top]
+        if filled:
+            names = listing(self.names[j] for j in filled)
+            report.facts.append(f"Merged cells: those of {names} hold for each row they cover")
+        rest = [entry for entry in self.merged if entry[0] not in filled]
+        cells = [filled.get(j, column) for j, column in enumerate(self.columns)]
+        return attrs.evolve(self, columns=cells, merged=rest)
+
+
+def blanks(cells: Cells) -> NDArray[np.bool_]:
+    """True where a cell holds nothing at all."""
+    return np.asarray(cells == "" if cells.dtype == object else np.isnan(cells), dtype=bool)
+
+
+def objects(cells: Sequence[Any]) -> Cells:
+    """A one-dimensional array of objects, whatever they are."""
+    return np.fromiter(cells, dtype=object, count=len(cells))
+
+
+def find_header(rows: Iterable[Sequence[Any]], wanted: Collection[str]) -> tuple[int, int, int]:
+    """The first row that holds the most `wanted` names: (names held, cells filled, position).
+
+    Where no row holds any, the first of the fullest rows, so that a message can show it.
+    """
+    keys = {fold(name) for name in wanted}
+    best, searched = (0, 0, 0), 0
+    for position, row in enumerate(rows):
+        cells = [fold(as_identifier(cell)) for cell in row]
+        held, filled = len(keys.intersection(cells) - {""}), len(cells) - cells.count("")
+        if held > best[0] or (not best[0] and filled > best[1]):
+            best = (held, filled, position)
+        searched += len(cells)
+        if held == len(keys) or searched > _HEADER_SEARCH_CELLS:
+            break
+    return best
+
+
+def from_grid(
+    header: Sequence[Any], grid: Cells, rows: Cells, report: Report, **fields: Any
+) -> Table:
+    """A file's cells below its header, less blank rows and repeats of the header."""
+    names = [_column_name(cell) for cell in header]
+    table = Table(names=names, columns=list(grid.T), rows=rows, **fields)
+    filled = grid != ""
+    blank = ~filled.any(axis=1)
+    again = (grid == objects(header)).all(axis=1) & ~blank
+    if blank.any():
+        report.notes.append(f"Skipped {count(int(blank.sum()), 'blank row')} in {table.source}.")
+    if again.any():
+        report.notes.append(
+            f"Skipped the header's repeat at {table.places(np.flatnonzero(again))}."
+        )
+    return table.take(~blank & ~again)
+
+
+def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
+    """A DataFrame's columns, and its index levels where they have names."""
+    if frame.columns.nlevels > 1:
+        raise Dfa4silError(f"The columns of {source} have several levels. Give each one name.")
+    size_limits.check_columns(frame.shape[1], source.capitalize())
+    size_limits.check_cells(frame.size, source.capitalize())
+    named = [(name, column) for name, column in frame.items()]
+    for level, name in enumerate(frame.index.names):
+        if name is not None and name not in frame.columns:
+            named.append((name, pd.Series(frame.index.get_level_values(level))))
+    plain = frame.index.is_unique and frame.index.nlevels == 1
+    return Table(
+        source,
+        [_column_name(name) for name, _ in named],
+        [_frame_cells(column) for _, column in named],
+        frame.index.to_numpy() if plain else np.arange(len(frame)),
+        row_word="row" if plain else "position",
+        in_memory=True,
+        categories={
+            j: column.dtype
+            for j, (_, column) in enumerate(named)
+            if isinstance(column.dtype, pd.CategoricalDtype)
+        },
+    )
+
+
+def _column_name(cell: Any) -> str:
+    name = tidy(as_identifier(cell))
+    return "" if _NAMELESS.fullmatch(name) else name
+
+
+def _frame_cells(column: pd.Series) -> Cells:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return column.to_numpy()
+    return objects(
+        [
+            "" if gap else _plain_cell(cell)
+            for cell, gap in zip(column.astype(object), column.isna(), strict=True)
+        ]
+    )
+
+
+def _plain_cell(cell: Any) -> Any:
+    if isinstance(cell, bytes):
+        cell = cell.decode("utf-8", "backslashreplace")
+    if isinstance(cell, str):
+        return str(cell).strip()
+    return cell if pd.api.types.is_scalar(cell) else str(cell)

@@ -1,0 +1,105 @@
+"""Each limit at its real size, in a process with too little memory and time to load the table."""
+
+import gzip
+import os
+import subprocess
+import sys
+import zipfile
+from types import SimpleNamespace
+
+import openpyxl
+import psutil
+import pytest
+
+from dfa4sil import Dfa4silError
+from dfa4sil.study.reading import size_limits
+
+READ = """
+import resource, sys
+import dfa4sil.study, psutil, python_calamine
+room = psutil.Process().memory_info().vms + int(sys.argv[2]) * 10**6
+resource.setrlimit(resource.RLIMIT_AS, (room, room))
+resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+long = {"biomarker_column": "test", "value_column": "x"} if "long" in sys.argv[1] else {}
+try:
+    dfa4sil.read_study(sys.argv[1], **long)
+except dfa4sil.Dfa4silError as error:
+    print(error)
+"""
+
+
+def many_cells(path):
+    path.write_text("subject,time,x\n" + ("," * 999 + "\n") * 50_001)
+
+
+def many_columns(path):
+    path.write_text("subject,time" + ",x" * 200_001)
+
+
+def many_bytes(path):
+    with path.open("wb") as file:
+        file.truncate(size_limits.MAX_BYTES + 1)
+
+
+def packed_text(path):
+    path.write_bytes(gzip.compress(b"1" * 10**6) * 501)
+
+
+def long_and_sparse(path):
+    path.write_text("subject,time,test,x\n" + "".join(f"a,{i},t{i},1\n" for i in range(7100)))
+
+
+def packed_workbook(path):
+    openpyxl.Workbook().save(path)
+    with (
+        zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("xl/worksheets/sheet2.xml", "w") as part,
+    ):
+        for _ in range(501):
+            part.write(b" " * 10**6)
+
+
+def far_cell(path):
+    book = openpyxl.Workbook()
+    book.active.append(["subject", "time", "x"])
+    book.active["XFD1048576"] = 1
+    book.save(path)
+
+
+def within_limits(path):
+    path.write_text("subject,time" + ",x" * 998 + "\n" + ("10," * 999 + "10\n") * 3000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an enforced RLIMIT_AS")
+@pytest.mark.parametrize(
+    ("write", "megabytes", "words"),
+    [
+        (many_cells, 300, "cells; the limit is 50,000,000"),
+        (many_columns, 100, "the limit is 200,000"),
+        (many_bytes, 100, "limit of 500 MB"),
+        (packed_text, 700, "unpacked, is larger than the limit of 500 MB"),
+        (long_and_sparse, 100, "7,100 visits by 7,100 biomarkers"),
+        (packed_workbook, 100, "unpacked, is larger than the limit of 500 MB"),
+        (far_cell, 100, "row 1,048,576 and column 16,384"),
+        (within_limits, 100, "memory"),
+    ],
+)
+def test_refused_under_a_cap(tmp_path, write, megabytes, words):
+    path = tmp_path / write.__name__
+    write(path)
+    run = subprocess.run(
+        [sys.executable, "-c", READ, path.name, str(megabytes)],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+    )
+    path.unlink()
+    assert words in run.stdout, run.stderr
+
+
+def test_the_need_is_weighed_against_the_free_memory(monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**9))
+    size_limits.check_cells(5_000_000, "It", size_limits.FILE_CELL_BYTES)
+    with pytest.raises(Dfa4silError, match=r"2\.4 GB to read, and 1\.0 GB"):
+        size_limits.check_cells(20_000_000, "It", size_limits.FILE_CELL_BYTES)
