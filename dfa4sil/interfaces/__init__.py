@@ -17,6 +17,7 @@ from dfa4sil.interfaces.prior import Prior
 from dfa4sil.interfaces.registry import hookimpl, plugins, register
 from dfa4sil.interfaces.residual import Residual, Residuals
 from dfa4sil.interfaces.time_grid import TimeGrid
+from dfa4sil.runtime.compiling import compiled
 
 __all__ = [
     "Alignment",
@@ -35,6 +36,7 @@ __all__ = [
     "Stop",
     "TimeGrid",
     "at_least",
+    "compiled",
     "hookimpl",
     "plugins",
     "positive",

@@ -1,12 +1,11 @@
 """The compiled Gibbs step for the variances of the subject-biomarker means and of the noise."""
 
-import numba
 import numpy as np
 
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, compiled
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def draw_variances(
     intercept: Array,
     noise: Array,
