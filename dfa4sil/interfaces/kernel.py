@@ -1,7 +1,7 @@
 """The covariance of the factor trajectories."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 
@@ -18,9 +18,12 @@ class Kernel(Plugin):
 
     Attributes:
         nugget: Whether each factor also has white noise of its own at each visit (ψ²).
+        varies_with_time: Set it to True if the kernel depends on more than the lag only at
+            parameters far from its start, where the core does not look.
     """
 
     kind: ClassVar[str] = "kernel"
+    varies_with_time: ClassVar[bool] = False
     nugget: bool = attrs.field(default=True, kw_only=True)
 
     @abstractmethod
@@ -30,6 +33,14 @@ class Kernel(Plugin):
     @abstractmethod
     def covariance(self, parameters: Parameters, s: Array, t: Array) -> Array:
         """Cov(y_a(s[m]), y_b(t[m])) at index [m, a, b], shape (len(s), k, k)."""
+
+    def prepare(self, origin: float, span: float) -> Self:
+        """A copy whose settings hold what it needs to know of the study's clock.
+
+        A time x in the user's unit reaches `covariance` as (x − origin) / span. Both `fit` and
+        `simulate` call this first, and may call it on a kernel that is already prepared.
+        """
+        return self
 
     def roughness(self, parameters: Parameters) -> float:
         """What the penalty λ multiplies. The default, zero, leaves the kernel unpenalised."""

@@ -37,6 +37,7 @@ class Fitted(Protocol):
     """What all the draws of a fit share."""
 
     units: Units
+    kernels: Array
 
     @property
     def covariance(self) -> Covariance: ...
@@ -103,6 +104,11 @@ class Conditioner:
         s, t = self.times[query], ragged.times[visit]
         same = (np.abs(times[query] - visits[visit]) <= 1e-12 * units.span) & (not smooth)
         self.lags, self.lag_rows = np.unique(np.abs(s - t), return_inverse=True)
+        # A kernel that was stationary at the fitted visits need not be so at these times.
+        pairs = np.unique(np.r_[s + 1j * t, self.times * (1 + 1j)])
+        self.covariance = self.process.covariance.checked_at(
+            pairs.real.copy(), pairs.imag.copy(), draws.kernels[:: max(len(draws.kernels) - 1, 1)]
+        )
         if self.covariance.stationary:
             s, t = np.round(s - t, 12), np.zeros(len(s))
         keys, self.link_rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)

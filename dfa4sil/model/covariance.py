@@ -1,6 +1,8 @@
 """A kernel plugin made into a correlation function of one flat vector."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,21 @@ STEP = 1e-6
 PRIOR_SD = 5.0
 # Bounds `collinearity`, or a factor that the data hardly see would be drawn into another.
 _RIDGE = 0.1
+# A saved fit's loadings are scaled by the variance at these times, so they cannot change.
+ANCHORS = np.linspace(0, 1, 9)
+_PROBED_NUMBERS = 100_000
+
+
+def generic_direction(size: int, phase: float = 1.0) -> Array:
+    """A fixed vector with entries of order 1, no two alike, so that nothing cancels by symmetry."""
+    return np.cos(phase * (1.0 + np.arange(size)))
+
+
+def spread_pairs() -> tuple[Array, Array]:
+    """Pairs of times all over [0, 1]: the anchors, then equal, close and distant times."""
+    t = np.arange(1, 129) * (np.sqrt(5) - 1) / 2 % 1
+    lags = np.resize([0.0, 0.013, 0.11, 0.4], len(t))
+    return np.r_[ANCHORS, lags + t * (1 - lags)], np.r_[ANCHORS, t * (1 - lags)]
 
 
 def differences(function: Callable[[Array], Array | float], vector: Array) -> Array:
@@ -28,6 +45,10 @@ class Covariance:
 
     C is the plugin's covariance, C_aa its variance (averaged over [0, 1] if that varies) and ν
     the nugget's share. The vector holds the plugin's parameters, then the logits of ν.
+
+    Attributes:
+        stationary: Whether C has depended on the lag alone wherever it was tried. Before relying
+            on that at some times, try them too, by `probed_at` or `checked_at`.
     """
 
     def __init__(self, kernel: Kernel, n_factors: int) -> None:
@@ -40,8 +61,8 @@ class Covariance:
         self.slices = dict(zip(first, map(slice, ends, ends[1:]), strict=False))
         self.n_own = int(ends[-1])
         self.centre = self.pack(first)
-        self.stationary = self._is_stationary()
-        self.anchors = np.zeros(1) if self.stationary else np.linspace(0, 1, 9)
+        self.stationary = not kernel.varies_with_time
+        self.stationary = self.checked_at(*spread_pairs(), self._probes()).stationary
 
     def pack(self, parameters: Parameters, nugget: float = 0.05) -> Array:
         nuggets = np.full(self.k if self.kernel.nugget else 0, logit(nugget))
@@ -59,12 +80,40 @@ class Covariance:
             )
         return table
 
-    def _is_stationary(self) -> bool:
-        # Away from the start values, which may hide a term that depends on the time itself.
-        vector = self.centre + 0.3 * np.cos(1.0 + np.arange(len(self.centre)))
-        lags, shifts = np.tile([0.0, 0.013, 0.11, 0.4], 4), np.repeat([0.0, 0.17, 0.59, 0.93], 4)
-        tables = self.raw(vector, shifts + lags, shifts).reshape(4, -1)
-        return bool(np.abs(tables - tables[0]).max() <= 1e-9 * np.abs(tables).max())
+    def _varies(self, vector: Array, s: Array, t: Array) -> bool:
+        """Whether C(s, t) differs from C(s − t, 0) anywhere."""
+        with np.errstate(all="ignore"):
+            placed, shifted = self.raw(vector, s, t), self.raw(vector, s - t, np.zeros(len(s)))
+            size = np.abs(shifted[np.isfinite(shifted)]).max(initial=0.0)
+            return not np.allclose(placed, shifted, rtol=0, atol=1e-9 * size, equal_nan=True)
+
+    def _probes(self) -> list[Array]:
+        """Parameters away from the start, which may hide a term that depends on the time itself."""
+        size = len(self.centre)
+        steps = 0.3 * generic_direction(size), 2.0 * generic_direction(size, 2.0)
+        return [self.centre + sign * step for step in steps for sign in (1, -1)]
+
+    def checked_at(self, s: Array, t: Array, vectors: Iterable[Array]) -> Self:
+        """Itself or, if it depends on more than the lag at these pairs, a copy that knows it."""
+        if not self.stationary or not any(self._varies(vector, s, t) for vector in vectors):
+            return self
+        varying = copy.copy(self)
+        varying.stationary = False
+        return varying
+
+    def probed_at(self, s: Array, t: Array) -> Self:
+        """`checked_at` for parameters not yet known. Of very many pairs it takes an even sample."""
+        if not self.stationary:
+            return self
+        pairs = np.unique(s + 1j * t)
+        most = max(_PROBED_NUMBERS // self.k**2, 500)
+        pairs = pairs[np.linspace(0, len(pairs) - 1, min(most, len(pairs))).astype(int)]
+        return self.checked_at(pairs.real.copy(), pairs.imag.copy(), self._probes())
+
+    @property
+    def anchors(self) -> Array:
+        """The times over which variances and correlations are averaged."""
+        return ANCHORS[:1] if self.stationary else ANCHORS
 
     def nugget(self, vector: Array) -> Array:
         share = expit(vector[self.n_own :]) if self.kernel.nugget else np.zeros(self.k)
@@ -84,15 +133,24 @@ class Covariance:
         table[same] += np.diag(nugget)
         return table
 
+    def _lagged(self, vector: Array, lag: float, t: Array) -> Array:
+        """K(t + lag, t), K(t + lag, t + lag) and K(t, t), (3, len(t), k, k)."""
+        same = np.repeat([lag == 0, True, True], len(t))
+        tables = self.table(vector, np.r_[t + lag, t + lag, t], np.r_[t, t + lag, t], same)
+        return tables.reshape(3, -1, self.k, self.k)
+
     def at_lag(self, vector: Array, lag: float) -> Array:
-        """Corr(y_a(t + lag), y_b(t)), (k, k), averaged over t if it varies."""
+        """Corr(y_a(t + lag), y_b(t)), (k, k), pooled over t if it varies."""
         t = max(-lag, 0.0) + self.anchors * max(1 - abs(lag), 0.0)
         if self.stationary:
             return self.table(vector, t + lag, t, np.array([lag == 0]))[0]
-        same = np.repeat([lag == 0, True, True], len(t))
-        tables = self.table(vector, np.r_[t + lag, t + lag, t], np.r_[t, t + lag, t], same)
-        cross, later, earlier = tables.reshape(3, -1, self.k, self.k).mean(axis=1)
+        cross, later, earlier = self._lagged(vector, lag, t).mean(axis=1)
         return cross / np.sqrt(np.outer(np.diag(later), np.diag(earlier)))
+
+    def at_times(self, vector: Array, lag: float, t: Array) -> Array:
+        """Corr(y_a(t + lag), y_b(t)) at each t, (len(t), k, k)."""
+        cross, later, earlier = self._lagged(vector, lag, t)
+        return cross / np.sqrt(np.einsum("maa,mbb->mab", later, earlier))
 
     def gradient(self, vector: Array, s: Array, t: Array, weights: Array, same: Array) -> Array:
         """The gradient of Σ weights·K, given `same`, the (k,) weights on the nuggets."""

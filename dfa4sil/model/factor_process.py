@@ -43,6 +43,8 @@ class Process:
         mean_precision: Array,
         penalty: float = 0.0,
     ) -> None:
+        later, earlier = ragged.pairs
+        covariance = covariance.probed_at(ragged.times[later], ragged.times[earlier])
         self.ragged, self.covariance, self.k = ragged, covariance, covariance.k
         self.design = np.array(design, dtype=np.float64, order="C")
         self.mean_precision, self.penalty = mean_precision, penalty
@@ -160,10 +162,9 @@ class Process:
         products = np.einsum("mab,mab->ab", weights, inverses.table)
         weights *= scale[:, None] * scale
         same = np.einsum("maa->a", weights[patterns.same])
-        s, t = patterns.s, patterns.t
-        if patterns.knots is not None:
-            s, interpolation = patterns.knots
-            t, weights = np.zeros(len(s)), (interpolation @ flat).reshape(-1, k, k)
+        s, t, knots = patterns.s, patterns.t, patterns.knots
+        if knots is not None and knots.follow(self.covariance, kernel, inverses.table, scale):
+            s, t, weights = knots.lags, np.zeros(len(knots.lags)), knots.gather(weights)
         gradient = self.covariance.gradient(kernel, s, t, weights, same)
         gradient -= (kernel - self.covariance.centre) / PRIOR_SD**2
         gradient -= self._roughness_gradient(kernel)

@@ -54,6 +54,14 @@ def _refuse(plugin: Plugin, method: str, wanted: str) -> Dfa4silError:
     return Dfa4silError(f"`{method}` of the {plugin.kind} {plugin.name!r} must return {wanted}.")
 
 
+def prepared_kernel(kernel: Kernel, origin: float, span: float) -> Kernel:
+    """The kernel once it has been told how times are scaled."""
+    prepared = kernel.prepare(origin, span)
+    if not isinstance(prepared, Kernel):
+        raise _refuse(kernel, "prepare", "a kernel, such as attrs.evolve(self, ...)")
+    return prepared
+
+
 def model_times(grid: TimeGrid, study: Study) -> Array:
     """Where the model places the study's visits, in the user's unit."""
     times = np.array(grid.assign(study.times, study.offsets), dtype=np.float64)
@@ -103,7 +111,8 @@ class Specification:
         times = model_times(grid, study)
         scaled, covariates = units.times(times), study.covariates.iloc[study.visit_subjects]
         mean = plugins.mean.prepare(scaled, covariates)
-        plugins = attrs.evolve(plugins, mean=mean, time_grid=grid)
+        kernel = prepared_kernel(plugins.kernel, units.origin, units.span)
+        plugins = attrs.evolve(plugins, kernel=kernel, mean=mean, time_grid=grid)
         return cls(study, plugins, units, times, design_matrix(mean, scaled, covariates))
 
     def model(self, k: int, penalty: float) -> Model:

@@ -3,14 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from dfa4sil.interfaces import Array
+from dfa4sil.model.lag_knots import N_KNOTS, LagKnots
 from dfa4sil.model.ragged import Ragged, running_total, visit_pairs
 
 # Lags that differ only by rounding error are one lag.
 _DIGITS = 13
-_KNOTS = 160
 
 
 class VisitPatterns:
@@ -52,24 +50,6 @@ class VisitPatterns:
         self.same, self.s, self.t = keys[:, 0] == 0, keys[:, 1].copy(), keys[:, 2].copy()
 
     @cached_property
-    def knots(self) -> tuple[Array, sparse.csr_array] | None:
-        """A few lags, and the transposed cubic interpolation from them to the table's lags.
-
-        With continuous times the table grows with the study. Gradients, and only gradients, are
-        taken at these knots, so that their cost does not.
-        """
-        if not self.stationary or len(self.s) <= 3 * _KNOTS:
-            return None
-        distinct = np.unique(self.s)
-        knots = np.interp(np.linspace(0, 1, _KNOTS) ** 2, [0, 1], distinct[[0, -1]])
-        first = np.clip(np.searchsorted(knots, self.s) - 2, 0, _KNOTS - 4)
-        near = first[:, None] + np.arange(4)
-        weights = np.ones(near.shape)
-        for a in range(4):
-            for b in set(range(4)) - {a}:
-                own, other = knots[near[:, a]], knots[near[:, b]]
-                weights[:, a] *= (self.s - other) / (own - other)
-        columns = np.repeat(np.arange(len(self.s)), 4)
-        return knots, sparse.csr_array(
-            (weights.ravel(), (near.ravel(), columns)), shape=(_KNOTS, len(self.s))
-        )
+    def knots(self) -> LagKnots | None:
+        """Where the table is long and depends on the lag alone, a few lags that stand for it."""
+        return LagKnots(self.s) if self.stationary and len(self.s) > 3 * N_KNOTS else None
