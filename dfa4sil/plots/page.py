@@ -36,6 +36,8 @@ from dfa4sil.plots import (
 from dfa4sil.plots.groups import Groups, check_view
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.results import Fit
+from dfa4sil.results.doubts import Gravity
+from dfa4sil.results.verdict import gravest
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.study import Study
@@ -149,10 +151,9 @@ def report(
 
 def _grade(fit: Fit) -> tuple[str, str]:
     """The style of the verdict's box, and its heading."""
-    diagnostics = fit.diagnostics()
-    if diagnostics["converged"]:
+    if fit.diagnostics()["converged"]:
         return ("doubtful", "passed, with warnings") if fit.warnings else ("passed", "passed")
-    if diagnostics.attrs["verdict"].startswith("The chains converged"):
+    if gravest(fit.doubts) == Gravity.FACTORS:
         return "doubtful", "the chains agree, but the factors are in doubt"
     return "failed", "not passed"
 

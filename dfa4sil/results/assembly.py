@@ -107,7 +107,8 @@ def assemble(
     groups = {"posterior": group(posterior), "sample_stats": group(stats)}
     groups |= {"estimate": group(estimate), "engine_trace": group(trace)}
     groups["constant_data"] = group(constants)
-    groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], spec, outcome)
+    preset = settings.get("preset", "paper")
+    groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], spec, outcome, preset)
     groups["diagnostics"]["sweeps"] = outcome.sweeps
     groups["sample_stats"].attrs["thin"] = outcome.thin
     groups["sample_stats"].attrs |= {

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import re
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,8 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Integers
 from dfa4sil.model.conditioning import Cohort
 from dfa4sil.model.specification import Plugins
-from dfa4sil.results import prediction, summaries
+from dfa4sil.results import prediction, summaries, verdict
+from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree, write_tree
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
@@ -75,13 +75,22 @@ class Fit:
         return None if node is None else node.to_dataset().copy(deep=True)
 
     @property
+    def doubts(self) -> list[Doubt]:
+        """Every reason to doubt this fit, with its `kind`, `factors`, `figures` and `advice`."""
+        return verdict.doubts_of(self._tree["diagnostics"].to_dataset())
+
+    @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this fit, in plain words."""
-        return self._tree["diagnostics"].attrs["warnings"].splitlines()
+        return [str(doubt) for doubt in self.doubts]
+
+    def _worded(self) -> xr.Dataset:
+        found = self._tree["diagnostics"].to_dataset()
+        return verdict.worded(found, self._tree["estimate"]["inclusion"])
 
     def diagnostics(self) -> xr.Dataset:
         """`r_hat` and `ess_bulk` of each loading, `engine_converged`, `converged` and `verdict`."""
-        found = self._tree["diagnostics"].to_dataset().copy(deep=True)
+        found = self._worded().copy(deep=True)
         return found.assign(verdict=found.attrs["verdict"])
 
     def loadings(self, *, standardized: bool = False, level: float = 0.95) -> xr.Dataset:
@@ -216,21 +225,15 @@ class Fit:
             reference = reference.loadings() if isinstance(reference, Fit) else reference.loadings
         spread = self._draws.units.spread
         order, sign = summaries.match_to(self.loadings()["estimate"], spread, reference)
-        tree, new = summaries.relabelled(self._tree, order, sign), np.argsort(order) + 1
-
-        def renumber(found: re.Match[str]) -> str:
-            return re.sub(r"\d+", lambda number: str(new[int(number[0]) - 1]), found[0])
-
-        words = tree["diagnostics"].attrs
-        tree["diagnostics"].attrs = {
-            key: re.sub(r"Factors? [\d, ]+(?=is|are)", renumber, text)
-            for key, text in words.items()
-        }
+        tree = summaries.relabelled(self._tree, order, sign)
+        doubts = [doubt.renumbered(order) for doubt in self.doubts]
+        tree["diagnostics"] = verdict.with_doubts(tree["diagnostics"].to_dataset(), doubts)
         return Fit(tree, self.study, self._plugins)
 
     def to_datatree(self) -> xr.DataTree:
         """Everything that `save` writes, in ArviZ's layout."""
         tree = self._tree.copy()
+        tree["diagnostics"] = self._worded()
         tree["observed_data"] = xr.DataTree(study_to_dataset(self.study))
         return tree
 

@@ -44,7 +44,10 @@ def test_starts_that_disagree_are_named(small_study, monkeypatch):
     monkeypatch.setattr(
         stages, "automatic_start", lambda *a: (start(*a)[0], RotationCheck(1.0, 0.4))
     )
-    assert any("The starts disagree" in doubt for doubt in quick_fit(small_study).warnings)
+    (doubt,) = (d for d in quick_fit(small_study).doubts if d.kind == "rival_rotation")
+    assert doubt.figures == {"difference": 0.4}
+    assert str(doubt).startswith("The starts disagree")
+    assert 'preset="robust"' in doubt.advice
 
 
 def test_a_spare_factor_that_splits_a_true_one_is_pointed_out():
@@ -96,10 +99,15 @@ def test_correlations_that_the_kernel_cannot_express_are_pointed_out(kernel):
 def test_a_faint_factor_is_named(size, faint):
     loadings = np.repeat([[1, 0], [0, size]], 8, axis=0)
     study, _ = dfa4sil.simulate(Design(loadings=loadings, visits=range(5)), seed=1)
-    doubts = [" ".join(quiet_fit(study, seed=seed, max_sweeps=500).warnings) for seed in range(3)]
+    fits = [quiet_fit(study, seed=seed, max_sweeps=500) for seed in range(3)]
+    doubts = [" ".join(fit.warnings) for fit in fits]
     assert any("Factor 2 is faint" in text for text in doubts) == faint
     # Now and then a chain loses so faint a factor, and the fit calls it empty.
     assert all(("Factor 2 is" in text) == faint for text in doubts)
+    if faint:
+        # The length scale wanders with the seed, and the measure of faintness must not follow it.
+        found = [d.figures["evidence"] for fit in fits for d in fit.doubts if d.kind == "faint"]
+        assert max(found) < 1.08 * min(found)
 
 
 @pytest.mark.parametrize(("error", "named"), [(0.02, True), (0.6, False)])
