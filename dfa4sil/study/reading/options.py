@@ -67,6 +67,11 @@ class Options:
                 "biomarkers. Give each column one role."
             )
 
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The columns and biomarkers that the lists of names mention."""
+        return (*(self.covariates or ()), *(self.biomarkers or ()), *self.ignore)
+
 
 @attrs.frozen
 class Report:

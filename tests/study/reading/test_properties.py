@@ -5,8 +5,6 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dfa4sil import Dfa4silError, Study, read_study
 from dfa4sil.study import read_visits
@@ -14,24 +12,36 @@ from dfa4sil.study.identifiers import natural_key
 from dfa4sil.study.storage import study_from_dataset, study_to_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=30)
-NAMES = st.text("ab07 ,;\"'./é<", min_size=1, max_size=5).map(lambda s: " ".join(s.split()) or "NA")
-# Spreadsheets keep 15 digits.
-NUMBERS = st.floats(-1e12, 1e12, allow_subnormal=False).map(lambda x: float(f"{x:.15g}"))
+# NumPy draws the examples: hypothesis takes constants from the source, so its own change with it.
+SEEDS = range(30)
+EDGES = [0, 1, -1, 1.234, 1234, 0.001, 1e12, -1e-300, 100.5, 123456.789]
 
 
-@st.composite
-def studies(draw):
-    subjects = sorted(draw(st.sets(NAMES, min_size=1, max_size=4)), key=natural_key)
-    biomarkers = draw(st.lists(NAMES, min_size=1, max_size=3, unique=True))
-    visits = [sorted(draw(st.sets(NUMBERS, min_size=1, max_size=3))) for _ in subjects]
+def number(rng):
+    x = rng.choice(EDGES) if rng.random() < 0.4 else rng.normal() * 10.0 ** rng.integers(-9, 12)
+    # Spreadsheets keep 15 digits.
+    return float(f"{x:.{rng.choice([4, 15])}g}")
+
+
+def names(rng, most):
+    drawn = ["".join(rng.choice(list("ab07 ,;\"'./é<"), rng.integers(1, 6))) for _ in range(most)]
+    return list(dict.fromkeys(" ".join(s.split()) or "NA" for s in drawn[rng.integers(most) :]))
+
+
+def awkward_study(seed):
+    rng = np.random.default_rng(seed)
+
+    def cell():
+        return np.nan if rng.random() < 0.3 else number(rng)
+
+    subjects, biomarkers = sorted(names(rng, 4), key=natural_key), names(rng, 3)
+    visits = [sorted({number(rng) for _ in range(rng.integers(1, 4))}) for _ in subjects]
     times = np.concatenate(visits)
-    cells = st.one_of(NUMBERS, st.just(np.nan))
-    values = [[draw(cells) for _ in biomarkers] for _ in times]
+    values = [[cell() for _ in biomarkers] for _ in times]
     values[0][0] = 0.5
     covariates = {
-        "age": [draw(cells) for _ in subjects],
-        "arm": [draw(st.sampled_from(["x, y", 'é "z"', None])) for _ in subjects],
+        "age": [cell() for _ in subjects],
+        "arm": [["x, y", 'é "z"', None][rng.integers(3)] for _ in subjects],
     }
     return Study(
         subjects=subjects,
@@ -66,20 +76,22 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("dialect", WRITERS)
-@seeded
-@given(studies(), st.integers(0, 99))
-def test_any_study_survives_each_dialect(dialect, study, seed):
-    source = WRITERS[dialect](study.to_dataframe().sample(frac=1, random_state=seed))
-    assert read_study(source, covariates=["age", "arm"], biomarkers=study.biomarkers) == study
+def test_any_study_survives_each_dialect(dialect):
+    for seed in SEEDS:
+        study = awkward_study(seed)
+        source = WRITERS[dialect](study.to_dataframe().sample(frac=1, random_state=seed))
+        again = read_study(source, covariates=["age", "arm"], biomarkers=study.biomarkers)
+        assert again == study, seed
 
 
-@seeded
-@given(studies())
-def test_any_study_survives_the_long_layout_and_storage(study):
-    long = study.to_dataframe().melt(["subject", "time", "age", "arm"], var_name="test")
+def test_any_study_survives_the_long_layout_and_storage():
     options = {"biomarker_column": "test", "value_column": "value", "covariates": ["age", "arm"]}
-    assert read_study(WRITERS["CSV"](long), biomarkers=study.biomarkers, **options) == study
-    assert study_from_dataset(study_to_dataset(study)) == study
+    for seed in SEEDS:
+        study = awkward_study(seed)
+        long = study.to_dataframe().melt(["subject", "time", "age", "arm"], var_name="test")
+        again = read_study(WRITERS["CSV"](long), biomarkers=study.biomarkers, **options)
+        assert again == study, seed
+        assert study_from_dataset(study_to_dataset(study)) == study
 
 
 FRAME = pd.DataFrame(

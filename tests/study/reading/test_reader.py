@@ -96,6 +96,17 @@ def test_named_biomarkers_and_a_lone_subject_keep_constant_columns():
     ("codec", "text"),
     [
         ("cp1252", "Größe;µg/l;Zürich\n"),
+        ("cp1252", "ééé\n"),
+        ("cp1252", "Søren;García;José;10³/µL\n"),
+        ("cp1250", "subject,time,Stężenie żółci\n"),
+        ("cp1250", "subject,time,białko\n"),
+        ("cp1250", "subject,time,hořčík\n"),
+        ("cp1254", "subject,time,ağırlık\n"),
+        ("cp1253", "subject,time,Ηλικία\n"),
+        ("cp1251", "subject,time,белок\n"),
+        ("koi8_r", "subject,time,гемоглобин\n"),
+        ("cp932", "subject,time,白血球数\n"),
+        ("cp949", "환자,혈색소,백혈구\n"),
         ("cp1251", "пациент;гемоглобин;общий белок;креатинин сыворотки\n"),
         ("gbk", "患者,血红蛋白,白细胞计数,总胆红素,血小板计数,淋巴细胞\n"),
     ],
@@ -106,6 +117,11 @@ def test_a_guessed_code_page_is_said(tmp_path, codec, text):
     with pytest.warns(Dfa4silWarning, match="encoding="):
         assert read_text(path) == text
     assert read_text(path, codec) == text
+
+
+def test_a_named_column_settles_the_code_page():
+    study = read("subject,time,moč\na,0,1\n".encode("cp1250"), biomarkers="moč")
+    assert study.biomarkers == ("moč",)
 
 
 @pytest.mark.parametrize(

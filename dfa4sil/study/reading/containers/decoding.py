@@ -6,11 +6,13 @@ import io
 import os
 import re
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
+from dfa4sil.study.reading.containers.code_pages import likeliest_code_page
 from dfa4sil.study.wording import listing, warn
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
@@ -21,7 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp932 cp949 cp950 gb18030 koi8_r"
 _SAMPLE = 200_000
 
 
@@ -76,15 +77,20 @@ def _read_within_limit(stream: Any, name: str) -> bytes | str:
     return chunks[0][:0].join(chunks) if chunks else b""
 
 
-def decode(data: bytes | str, name: str, encoding: str | None) -> tuple[str, str, str | None]:
-    """The text, the name of its encoding, and a sentence of doubt if that was a guess."""
+def decode(
+    data: bytes | str, name: str, encoding: str | None, expected: Collection[str] = ()
+) -> tuple[str, str, str | None]:
+    """The text, the name of its encoding, and a sentence of doubt if that was a guess.
+
+    Names that are `expected` in the text guide the guess.
+    """
     doubt = None
     if isinstance(data, str):
         text, encoding = data, "decoded"
     else:
         marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
         known = marked or encoding or _unmarked_unicode(data, name)
-        encoding = known or _likeliest_code_page(data)
+        encoding = known or likeliest_code_page(data, expected)
         text = _decode_as(data, name, encoding)
         if not known:
             words = dict.fromkeys(re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[:_SAMPLE]))
@@ -130,14 +136,3 @@ def _unmarked_unicode(data: bytes, name: str) -> str | None:
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken
     # Mostly sound UTF-8 is damaged UTF-8, which decoding then reports with its line.
     return "utf-8" if sound > 2 * broken or not broken else None
-
-
-def _likeliest_code_page(data: bytes) -> str:
-    """Western, where accents and signs stand alone among ASCII; otherwise by letter statistics."""
-    sample = b"\n".join(line for line in data[:_SAMPLE].splitlines() if not line.isascii())
-    if re.search(rb"[\x80-\xff]{3}|[\x81-\x83\x88-\x90]", sample):
-        from charset_normalizer import from_bytes
-
-        for match in from_bytes(sample, cp_isolation=_CODE_PAGES.split()):
-            return match.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"

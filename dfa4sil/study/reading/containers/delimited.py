@@ -24,7 +24,7 @@ def read_delimited(
     data: bytes | str, name: str, wanted: Collection[str], options: Options, report: Report
 ) -> Table:
     """The table under the first line that holds the `wanted` column names."""
-    text, encoding, doubt = decode(data, name, options.encoding)
+    text, encoding, doubt = decode(data, name, options.encoding, [*wanted, *options.named])
     if doubt:
         report.warn(doubt)
     if not text or text.isspace():
