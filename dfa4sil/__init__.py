@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from dfa4sil.fitting import fit
     from dfa4sil.interfaces import plugins, register
     from dfa4sil.results import Fit, load
-    from dfa4sil.study import Study, read_study
+    from dfa4sil.study import Study, join, read_study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Study",
     "TimeLimitError",
     "fit",
+    "join",
     "load",
     "plugins",
     "read_study",
@@ -32,6 +33,7 @@ _HOMES = {
     "compare": "simulation",
     "cross_validate": "analysis",
     "fit": "fitting",
+    "join": "study",
     "load": "results",
     "plugins": "interfaces",
     "register": "interfaces",

@@ -162,7 +162,7 @@ class Check:
         hidden = np.array([rng.choice(np.flatnonzero((owners == i) & filled)) for i in chosen])
         kept = np.isin(owners, chosen)
         kept[hidden] = False
-        history = study._with_visits(owners[kept], study.times[kept], study.values[kept])
+        history = study._take(np.flatnonzero(kept))
         at = {study.subject_column: history.subjects, study.time_column: study.times[hidden]}
         found = fit.predict(pd.DataFrame(at), history, level=level)
         bounds = found[["estimate", "lower", "upper"]].to_array().to_numpy()

@@ -30,6 +30,8 @@ _TRANSFORMS = {
     "log": "were log-transformed",
     "log1p": "were transformed by log(1 + x)",
     "normal_scores": "were replaced by their normal scores",
+    "clr": "were replaced by their centred log-ratios",
+    "censor": "were censored at their limits of detection",
 }
 
 
@@ -46,7 +48,12 @@ def _preparation(study: Study) -> list[str]:
             names = ", ".join(term["name"] for term in step.settings["terms"])
             sentences.append(f"{which} were adjusted for {names} by least squares.")
         else:
-            sentences.append(f"{which} {_TRANSFORMS.get(step.kind, 'were ' + step.label)}.")
+            done = _TRANSFORMS.get(step.kind, "were " + step.label)
+            if "added" in step.settings:
+                done += f", after adding {step.settings['added']:g}"
+            elif "zero" in step.arrays:
+                done += ", with half the least positive value in place of zeros"
+            sentences.append(f"{which} {done}.")
     return sentences
 
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Literal
 
-import attrs
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
@@ -52,9 +51,7 @@ def new_cohort(draws: Draws, fitted: Study, history: object) -> Cohort:
             Dfa4silWarning,
             stacklevel=4,
         )
-    values = np.full((history.n_visits, fitted.n_biomarkers), np.nan)
-    values[:, shared] = history.values[:, [columns[fitted.biomarkers[g]] for g in shared]]
-    study = attrs.evolve(history, biomarkers=fitted.biomarkers, values=values)
+    study = history._reindexed(fitted.biomarkers, fitted)
     return Cohort(study, model_times(draws.plugin("time_grid"), study))
 
 

@@ -10,7 +10,8 @@ from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.study import Study
 from dfa4sil.study.identifiers import as_identifier
-from dfa4sil.study.steps import Step, apply_step
+from dfa4sil.study.regression import apply_regression
+from dfa4sil.study.steps import Step
 
 Prepare = Callable[[Study], Study]
 _LEARNT = ("normal_scores", "regress_out")
@@ -44,16 +45,16 @@ def deal(study: Study, folds: int, categories: Iterable[str], rng: np.random.Gen
 def regressed_categories(study: Study) -> list[str]:
     """The covariates with levels that were regressed out."""
     terms = [term for step in study.preparation for term in step.settings.get("terms", ())]
-    return [term["name"] for term in terms if "levels" in term]
+    return [t["name"] for t in terms if "levels" in t and t["name"] in study.covariates]
 
 
 def unprepared(study: Study) -> tuple[Study, tuple[Step, ...], list[str]]:
     """The study before the steps that learnt from it, those steps, and any that cannot be undone.
 
-    Merging visits loses the values, so nothing before the last `bin_times` can be undone.
+    Nothing before the last step that loses values, as merging visits does, can be undone.
     """
     steps = study.preparation
-    wall = max((j for j, step in enumerate(steps) if step.kind == "bin_times"), default=-1)
+    wall = max((j for j, step in enumerate(steps) if _loses_values(step)), default=-1)
     learnt = [j for j, step in enumerate(steps) if step.kind in _LEARNT]
     first = next((j for j in learnt if j > wall), len(steps))
     for j in reversed(range(first, len(steps))):
@@ -61,11 +62,16 @@ def unprepared(study: Study) -> tuple[Study, tuple[Step, ...], list[str]]:
     return study, steps[first:], [steps[j].label for j in learnt if j < wall]
 
 
+def _loses_values(step: Step) -> bool:
+    with_pseudocount = step.kind == "log" and bool(step.settings or step.arrays)
+    return with_pseudocount or step.kind in ("bin_times", "censor", "clr")
+
+
 def _undo(step: Step, study: Study) -> Array:
     if step.kind == "regress_out":
         # Applied to zeros, the step gives minus what it took away.
         zeros = attrs.evolve(study, values=study.values * 0.0)
-        return _retied(study.values - apply_step(step, zeros))
+        return _retied(study.values - apply_regression(step, zeros))
     values, learnt = study.values.copy(), {name: j for j, name in enumerate(step.biomarkers)}
     for g, name in enumerate(study.biomarkers):
         seen = ~np.isnan(values[:, g])
@@ -97,9 +103,11 @@ def relearn(study: Study, steps: Iterable[Step]) -> Study:
     """The same steps, with their tables and coefficients learnt from this study."""
     present = set(study.biomarkers)
     for step in steps:
-        if step.kind == "regress_out":
-            study = study.regress_out([term["name"] for term in step.settings["terms"]])
-        elif names := [name for name in step.biomarkers if name in present]:
+        names = [name for name in step.biomarkers if name in present]
+        if names and step.kind == "regress_out":
+            covariates = [term["name"] for term in step.settings["terms"]]
+            study = study.regress_out(covariates, biomarkers=names)
+        elif names:
             study = study.transform(step.kind, names)
     return study
 

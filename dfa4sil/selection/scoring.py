@@ -57,6 +57,8 @@ class Exam:
             offsets=running_total(np.array([len(visits) for visits in others])),
             times=test.times[kept],
             values=test.values[kept],
+            censored=test.censored[kept],
+            visit_covariates=test.visit_covariates.iloc[kept],
             covariates=test.covariates.iloc[test.visit_subjects[rows]].reset_index(drop=True),
             origins=None,
             origin_column=None,

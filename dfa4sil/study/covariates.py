@@ -1,4 +1,4 @@
-"""The table of covariates that a Study holds: a few plain column types, one row a subject."""
+"""The side tables of a Study, by subject, visit or biomarker, in a few plain column types."""
 
 from typing import Any
 
@@ -56,10 +56,33 @@ def plain_covariates(table: Any, subjects: tuple[str, ...], subject_column: str)
         elif not table.index.equals(pd.RangeIndex(len(subjects))):
             fault = f"has no row for {listing(absent)}" if absent else "repeats a subject"
             raise Dfa4silError(f"covariates {fault}. Give one row a subject, indexed by subject.")
+    return plain_table(table, len(subjects), "covariates", "subject").set_axis(index)
+
+
+def plain_table(table: Any, rows: int, what: str, unit: str) -> pd.DataFrame:
+    """`table` with plain columns and no index. Its rows are taken in order."""
+    table = pd.DataFrame(table)
+    names = [str(name) for name in table.columns]
+    if len(set(names)) < len(names):
+        raise Dfa4silError(f"Names repeat in {what}: {listing(names)}. Rename one of each pair.")
+    if names and len(table) != rows:
+        raise Dfa4silError(f"{what} needs one row for each {unit}: {rows:,}, not {len(table):,}.")
     columns = {name: plain_column(table.iloc[:, j]) for j, name in enumerate(names)}
-    plain = pd.DataFrame(columns, index=pd.RangeIndex(len(subjects)))
+    plain = pd.DataFrame(columns, index=pd.RangeIndex(rows))
     plain.columns = pd.Index(names, dtype=object)
-    return plain.set_axis(index)
+    return plain
+
+
+def plain_annotation(table: Any, biomarkers: tuple[str, ...]) -> pd.DataFrame:
+    """One row a biomarker, matched by the index unless that is 0, 1, ... Absent rows are blank."""
+    table, index = pd.DataFrame(table), pd.Index(biomarkers, dtype=object, name="biomarker")
+    if len(table.columns) and not isinstance(table.index, pd.RangeIndex):
+        table = table.set_axis([as_identifier(label) for label in table.index])
+        if table.index.has_duplicates:
+            twice = table.index[table.index.duplicated()]
+            raise Dfa4silError(f"annotation has several rows for {listing(twice)}. Keep one.")
+        table = table.reindex(index)
+    return plain_table(table, len(index), "annotation", "biomarker").set_axis(index)
 
 
 def same_covariates(one: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -16,9 +16,11 @@ _MOST_BIOMARKERS = 100
 
 def headline(study: "Study") -> str:
     """The sizes, in one line."""
+    censored = f", {(study.censored != 0).mean():.1%} censored" if study.is_censored else ""
     return (
         f"{count(study.n_subjects, 'subject')}, {count(study.n_visits, 'visit')}, "
         f"{count(study.n_biomarkers, 'biomarker')}, {np.isnan(study.values).mean():.1%} missing"
+        f"{censored}"
     )
 
 
@@ -42,6 +44,13 @@ def describe(study: "Study") -> str:
     sections = {
         "Notes": list(study.notes),
         "Covariates": [f"{name}: {_covariate(cells)}" for name, cells in study.covariates.items()],
+        "Covariates by visit": [
+            f"{name}: {_covariate(cells, 'visit')}"
+            for name, cells in study.visit_covariates.items()
+        ],
+        "Views": [_view(study, view, names) for view, names in study.views.items()],
+        "Censored": _censored(study),
+        "Annotation": [listing(study.annotation, 20)] if len(study.annotation.columns) else [],
         "Biomarkers": _biomarker_table(study),
     }
     for title, entries in sections.items():
@@ -50,10 +59,32 @@ def describe(study: "Study") -> str:
     return "\n".join(lines)
 
 
-def _covariate(column: pd.Series) -> str:
+def _view(study: "Study", view: str, names: tuple[str, ...]) -> str:
+    present = ~np.isnan(study.values[:, study._columns(names)]).all(axis=1)
+    subjects = len(set(study.visit_subjects[present]))
+    return (
+        f"{view}: {count(len(names), 'biomarker')}, at {count(int(present.sum()), 'visit')} of "
+        f"{count(subjects, 'subject')}"
+    )
+
+
+def _censored(study: "Study") -> list[str]:
+    lines = []
+    for g in np.flatnonzero(study.censored.any(axis=0)):
+        parts = []
+        for side, word in ((-1, "below"), (1, "above")):
+            if len(limits := study.values[study.censored[:, g] == side, g]):
+                span = " to ".join(dict.fromkeys(f"{x:g}" for x in (limits.min(), limits.max())))
+                parts.append(f"{len(limits):,} {word} {span}")
+        lines.append(f"{study.biomarkers[g]}: {', '.join(parts)}")
+    more = len(lines) - _MOST_BIOMARKERS
+    return lines[:_MOST_BIOMARKERS] + [f"and {more:,} more"] * (more > 0)
+
+
+def _covariate(column: pd.Series, unit: str = "subject") -> str:
     kind, seen = covariate_kind(column), column.dropna()
     if seen.empty:
-        return "missing for every subject"
+        return f"missing for every {unit}"
     if kind == "number":
         text = f"numbers from {seen.min():g} to {seen.max():g}"
     elif kind == "date":
@@ -63,7 +94,7 @@ def _covariate(column: pd.Series) -> str:
         text = ", ".join(f"{level} ({n:,})" for level, n in levels.iloc[:8].items())
         text += f" and {len(levels) - 8:,} more" if len(levels) > 8 else ""
     gaps = len(column) - len(seen)
-    return f"{text}; missing for {count(gaps, 'subject')}" if gaps else text
+    return f"{text}; missing for {count(gaps, unit)}" if gaps else text
 
 
 def _biomarker_table(study: "Study") -> list[str]:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa4sil.study.covariates import covariate_kind
+
 RULES = ("mean", "median", "first", "last")
 
 
@@ -30,3 +32,13 @@ def merge_rows(
         for column in values.T if len(long) else ():
             column[long] = column[long][np.lexsort((column[long], run[long]))]
     return np.asarray(pd.DataFrame(values).groupby(run).agg(rule), dtype=float)
+
+
+def merge_covariates(table: pd.DataFrame, starts: NDArray[np.bool_], rule: str) -> pd.DataFrame:
+    """One row for each run of rows. Numbers follow `rule`; of labels, the first or last is kept."""
+    runs, label_rule = table.groupby(np.cumsum(starts) - 1), "last" if rule == "last" else "first"
+    columns = {
+        name: runs[name].agg(rule if covariate_kind(table[name]) == "number" else label_rule)
+        for name in table.columns
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(int(starts.sum())))

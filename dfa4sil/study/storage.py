@@ -12,8 +12,9 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.covariates import covariate_kind
-from dfa4sil.study.steps import TRANSFORMS, Step
+from dfa4sil.study.steps import Step
 from dfa4sil.study.study import Study
+from dfa4sil.study.transforms import TRANSFORMS
 
 _FIELDS = (
     "subject_column",
@@ -24,6 +25,12 @@ _FIELDS = (
     "source",
     "notes",
 )
+# Each side table's variables, and the dimension of its rows.
+_TABLES = {
+    "covariates": ("covariate", "subject"),
+    "visit_covariates": ("visit_covariate", "visit"),
+    "annotation": ("annotation", "biomarker"),
+}
 _DATES = "microseconds from 1970-01-01; the lowest int64 is missing"
 
 
@@ -35,14 +42,24 @@ def study_to_dataset(study: Study) -> xr.Dataset:
     }
     if study.origins is not None:
         variables["origin"] = ("subject", study.origins.astype("int64"), {"comment": _DATES})
-    covariates = []
-    for j, (name, column) in enumerate(study.covariates.items()):
-        cells, entry = _encode(column)
-        comment = {"date": _DATES, "number": "as given"}.get(
-            entry["kind"], "position among the levels in the attribute 'study'; -1 is missing"
+    if study.is_censored:
+        comment = "-1 where the truth is below `value`, and 1 where it is above"
+        variables["censored"] = (
+            ("visit", "biomarker"),
+            study.censored.copy(),
+            {"comment": comment},
         )
-        variables[f"covariate_{j}"] = ("subject", cells, {"comment": comment})
-        covariates.append({"name": name, **entry})
+    if study.views:
+        variables["view"] = ("biomarker", np.array(study.biomarker_views, dtype=object))
+    tables: dict[str, list[Any]] = {table: [] for table in _TABLES}
+    for table, (prefix, dim) in _TABLES.items():
+        for j, (name, column) in enumerate(getattr(study, table).items()):
+            cells, entry = _encode(column)
+            comment = {"date": _DATES, "number": "as given"}.get(
+                entry["kind"], "position among the levels in the attribute 'study'; -1 is missing"
+            )
+            variables[f"{prefix}_{j}"] = (dim, cells, {"comment": comment})
+            tables[table].append({"name": name, **entry})
     steps = []
     for j, step in enumerate(study.preparation):
         for key, array in step.arrays.items():
@@ -60,7 +77,7 @@ def study_to_dataset(study: Study) -> xr.Dataset:
             "visit_subject": ("visit", subjects[study.visit_subjects]),
             "time": ("visit", study.times.copy()),
         },
-        attrs={"study": json.dumps({**record, "covariates": covariates, "steps": steps})},
+        attrs={"study": json.dumps({**record, **tables, "steps": steps})},
     )
 
 
@@ -69,13 +86,21 @@ def study_from_dataset(dataset: xr.Dataset) -> Study:
     try:
         record = json.loads(dataset.attrs["study"])
         subjects = [str(subject) for subject in dataset["subject"].values]
-        columns = {
-            entry["name"]: _decode(dataset[f"covariate_{j}"].values, entry)
-            for j, entry in enumerate(record["covariates"])
+        tables = {
+            table: pd.DataFrame(
+                {
+                    entry["name"]: _decode(dataset[f"{prefix}_{j}"].values, entry)
+                    for j, entry in enumerate(record.get(table, ()))
+                }
+            )
+            for table, (prefix, _) in _TABLES.items()
         }
+        if record["covariates"]:
+            tables["covariates"] = tables["covariates"].set_axis(subjects)
+        cells = dataset.transpose("visit", "biomarker", ...)
         steps = []
         for j, entry in enumerate(record["steps"]):
-            if entry["kind"] not in (*TRANSFORMS, "regress_out", "bin_times"):
+            if entry["kind"] not in (*TRANSFORMS, "regress_out", "bin_times", "censor"):
                 raise ValueError(f"unknown step {entry['kind']!r}")
             arrays = {key: np.array(dataset[f"step_{j}_{key}"].values) for key in entry["arrays"]}
             names = tuple(entry["biomarkers"])
@@ -85,8 +110,10 @@ def study_from_dataset(dataset: xr.Dataset) -> Study:
             biomarkers=[str(name) for name in dataset["biomarker"].values],
             offsets=np.append(0, np.cumsum(dataset["visit_count"].values)),
             times=dataset["time"].values,
-            values=dataset["value"].transpose("visit", "biomarker").values,
-            covariates=pd.DataFrame(columns).set_axis(subjects) if columns else None,
+            values=cells["value"].values,
+            censored=cells["censored"].values if "censored" in dataset else None,
+            biomarker_views=dataset["view"].values if "view" in dataset else (),
+            **tables,
             origins=dataset["origin"].values if "origin" in dataset else None,
             preparation=tuple(steps),
             **{field: record[field] for field in _FIELDS},

@@ -30,8 +30,11 @@ def check_study(study: "Study") -> None:
     if not n or not p:
         raise Dfa4silError("A Study needs at least one subject and one biomarker.")
     _check_distinct(study.subjects, "subject")
-    columns = [study.subject_column, study.time_column, *study.covariates, *study.biomarkers]
+    covariates = [*study.covariates, *study.visit_covariates]
+    columns = [study.subject_column, study.time_column, *covariates, *study.biomarkers]
     _check_distinct(columns, "column")
+    if len(study.biomarker_views) not in (0, p):
+        raise Dfa4silError(f"biomarker_views must name a view for each of the {p} biomarkers.")
     if times.ndim != 1 or study.values.shape != (len(times), p):
         raise Dfa4silError(
             f"times must have shape (visits,) and values (visits, {p}), "

@@ -32,6 +32,14 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+def place(study: Any, row: Any, column: Any) -> str:
+    """A cell of a study: "'IL6' of subject 'P3' at time 7"."""
+    return (
+        f"{quote(study.biomarkers[column])} of subject "
+        f"{quote(study.subjects[study.visit_subjects[row]])} at time {study.times[row]:g}"
+    )
+
+
 def suggest(name: str, known: Sequence[str]) -> str:
     """' Did you mean ...?', or nothing where no known name is close."""
     close = difflib.get_close_matches(name, list(known)[:5000], n=1)
