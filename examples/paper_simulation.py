@@ -1,7 +1,7 @@
 """The paper's simulation figure: StEM against MCEM, in time and in MAD, by sample size.
 
     python examples/paper_simulation.py --quick     # under a minute
-    python examples/paper_simulation.py             # 100 replicates: about 90 core-minutes
+    python examples/paper_simulation.py             # 100 replicates: a few core-hours
 
 Runs are kept in the output folder, so the same command resumes an interrupted study.
 """
@@ -16,12 +16,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 import dfa4sil
+from dfa4sil.simulation import comparison_table
 from dfa4sil_plugins.engines import MCEM
 
 SIZES = [10, 25, 50, 100, 150, 250]
 # MAD is settled before the final chains start, so they are short, and the same for every engine.
 CHAINS = {"chains": 2, "draws": 100, "warmup": 30, "max_sweeps": 100}
-COLOURS = ["#0072B2", "#D55E00", "#E69F00", "#CC79A7"]
+COLOURS = ["#0072B2", "#D55E00", "#E69F00", "#CC79A7", "#009E73"]
 
 
 def draw(result: xr.Dataset) -> Figure:
@@ -75,14 +76,17 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="3 replicates, n = 10 and 50, w = 5")
     parser.add_argument("--replicates", type=int, help="data sets at each size (100)")
     parser.add_argument("--sizes", type=int, nargs="+", help="numbers of subjects")
-    parser.add_argument("--w", type=int, nargs="*", help="MCEM's w (5 8 10); none for StEM alone")
+    parser.add_argument("--w", type=int, nargs="*", help="w at unit variance (5 8 10), or none")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, help="local processes (one for each core)")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler to run on")
     parser.add_argument("--output", type=Path, default=Path(), help="a folder (this one)")
     given = parser.parse_args()
     limits = given.w if given.w is not None else [5] if given.quick else [5, 8, 10]
-    settings = {"StEM": {}} | {f"MCEM, w = {w}": {"engine": MCEM(w=w)} for w in limits}
+    # With a free scale MCEM reaches its cap of iterations first, so w makes no difference.
+    settings = {"StEM": {}} | ({"MCEM, free scale": {"engine": MCEM()}} if limits else {})
+    for w in limits:
+        settings[f"MCEM, unit variance, w = {w}"] = {"engine": MCEM(w=w, rule="unit_variance")}
     given.output.mkdir(parents=True, exist_ok=True)
 
     with ExitStack() as stack:
@@ -101,14 +105,19 @@ def main() -> None:
             executor=executor,
             workers=given.workers,
             **CHAINS,
-        ).sel(design="paper")
+        )
 
+    gaps = comparison_table(result, "mad", baseline="StEM") if limits else None
+    result = result.sel(design="paper")
     draw(result).savefig(given.output / "paper_simulation.png", dpi=110)
     print(table(result, "Median MAD", "mad_median", "mad_median_se", 4))
     print(table(result, "Median MAD, true factors", "mad_oracle_median", None, 4))
     print(table(result, "Engine, CPU s", "engine_cpu_seconds_mean", "engine_cpu_seconds_se", 2))
     print(table(result, "Whole fit, CPU s", "cpu_seconds_mean", "cpu_seconds_se", 2))
     print(table(result, "Engine, sweeps", "engine_sweeps_mean", None, 0))
+    print(table(result, "Engine, iterations", "iterations_mean", None, 0))
+    if gaps is not None:
+        print(f"MAD less StEM's on the same data sets:\n{gaps.round(4).to_string()}\n")
     print(f"Wrote paper_simulation.png and paper_simulation.nc in {given.output.resolve()}")
 
 

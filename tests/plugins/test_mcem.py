@@ -3,11 +3,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.stats import multivariate_normal
 
 import dfa4sil
 from dfa4sil import Dfa4silError
 from dfa4sil.simulation import Design, RandomVisits, score
 from dfa4sil_plugins.engines import MCEM
+from support import dense_prior, ragged_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
 DESIGN = Design(
@@ -35,6 +37,31 @@ def test_the_sample_grows_by_half_after_each_rejection_and_keeps_its_draws():
     moved = np.abs(np.diff(trace["cross_correlation"][:, 0, 1])) > 0
     np.testing.assert_array_equal(moved, accepted[1:])
     assert result.diagnostics()["engine_converged"]
+
+
+@pytest.mark.parametrize("rule", ["free_scale", "unit_variance"])
+def test_each_rule_measures_its_own_gain(rule):
+    chain = ragged_chain(np.random.default_rng(0), sizes=[3] * 30, k=2)
+    before, draws = chain.hyperparameters, 3 * chain.draw_factors(10)
+    chain.memory["rejected"], chain.draw_factors = draws, lambda n, thin: draws[:0]
+    best = chain.maximise(chain.moments(draws), tolerance=0.01)
+    assert (best.scale > 1.5).all()
+    step = best if rule == "free_scale" else attrs.evolve(best, scale=np.ones(2))
+    squares = [
+        multivariate_normal.logpdf(draws.reshape(10, -1), *dense_prior(chain, at)).mean()
+        + chain.process.log_prior(at.kernel)
+        - np.sum(at.mean**2) / 50
+        for at in (step, before)
+    ]
+    chain.msteps = 0
+    MCEM(rule=rule).step(chain)
+    assert chain.trace["gain"][0] == pytest.approx(squares[0] - squares[1])
+
+
+def test_at_unit_variance_it_stops_by_its_own_rule_near_stem():
+    stem, mcem = (fit(e).align_to(TRUTH) for e in ("stem", MCEM(rule="unit_variance")))
+    assert (mcem.trace["accepted"] == 0).sum() == 6
+    assert abs(stem.cross_correlation() - mcem.cross_correlation())["estimate"].max() < 0.04
 
 
 def test_a_run_cut_short_says_so():
@@ -74,10 +101,15 @@ def test_it_resumes_between_a_rejection_and_its_retry(tmp_path, monkeypatch):
 
 def test_the_comparator_recipe_and_the_simpler_models():
     design = DESIGN.replace(intercept_sd=0, correlation=None, kernel="independent")
+    precisions = np.array([6.0, 18.0])  # far from the start, 50
+    design = design.replace(parameters={"own": np.log(precisions)}, nugget=0.05)
     study, truth = dfa4sil.simulate(design, 60, seed=1)
     result = fit("mcem", study, mean="zero", penalty=0, kernel="independent", residual="white")
     found = score(result, truth)
-    assert found["mad"] == 0
+    # The kernel fixes the cross-correlation at 0, so the paths in time are what can go wrong.
+    assert found["trajectory_error"] < 0.3
+    scales = result.align_to(truth).kernel()["own_length_scale"]
+    np.testing.assert_allclose(scales, 9 * np.sqrt(2 / precisions), rtol=0.25)
     assert found["loading_error"] < 0.1
     assert "intercept_variance" not in result.posterior
     assert result.posterior["noise_variance"].mean() == pytest.approx(0.25, abs=0.03)
@@ -94,7 +126,15 @@ def test_the_peers_example(reference_data):
 
 
 @pytest.mark.parametrize(
-    "setting", [{"w": 0}, {"sample_size": 1}, {"burn_in": 1}, {"confidence": "high"}, {"growth": 0}]
+    "setting",
+    [
+        {"w": 0},
+        {"sample_size": 1},
+        {"burn_in": 1},
+        {"confidence": "high"},
+        {"growth": 0},
+        {"rule": "free"},
+    ],
 )
 def test_bad_settings_are_refused(setting):
     with pytest.raises(Dfa4silError, match=next(iter(setting))):

@@ -23,7 +23,7 @@ def run(monkeypatch, capsys, tmp_path):
 def test_the_simulation_figure(run, tmp_path):
     printed = run("paper_simulation.py", "--sizes", "10", "--replicates", "2")
     result = xr.load_dataset(tmp_path / "paper_simulation.nc").squeeze()
-    assert result["finished"].to_numpy().tolist() == [2, 2]
+    assert result["finished"].to_numpy().tolist() == [2, 2, 2]
     assert f"| n = 10 | {float(result['mad_median'][0]):.4f}" in printed
     assert (tmp_path / "paper_simulation.png").read_bytes().startswith(b"\x89PNG")
 

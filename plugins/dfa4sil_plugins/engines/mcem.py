@@ -1,20 +1,28 @@
 """The paper's comparator."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 from scipy.special import ndtri
 
+from dfa4sil import Dfa4silError
 from dfa4sil.interfaces import Array, Engine, Run, Stop, at_least, positive, within
 from dfa4sil_plugins.engines.settling import drift_and_error
 
 _MOST_DRIFT = 0.005
+_RULES = ("free_scale", "unit_variance")
+
+
+def _known_rule(engine: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, str) or value not in _RULES:
+        raise Dfa4silError(f"MCEM(rule=) is {' or '.join(map(repr, _RULES))}, not {value!r}.")
 
 
 @attrs.frozen
 class MCEM(Engine):
-    """Ascent-based Monte Carlo EM (Caffo, Jank and Jones, 2005), as DGP4LCF runs it.
+    """Ascent-based Monte Carlo EM (Caffo, Jank and Jones, 2005), with DGP4LCF's defaults.
 
     An iteration maximises the mean log-likelihood Q of a sample of factors. If the lower
     confidence bound on the gain in Q is negative, the step is rejected and more draws are added.
@@ -28,6 +36,10 @@ class MCEM(Engine):
         burn_in: The share of each iteration's sweeps that is discarded.
         growth: The share by which the sample grows.
         confidence: The level of the one-sided bound.
+        rule: What becomes of the factors' variances, which the M-step leaves free. With
+            "free_scale" they count in the gain and move into the loadings, so every step is a true
+            maximum of Q. With "unit_variance" they are reset to 1 before the gain is measured, as
+            in DGP4LCF. Then a step can lower Q, more are rejected, and the run ends sooner.
     """
 
     name = "mcem"
@@ -38,12 +50,15 @@ class MCEM(Engine):
     burn_in: float = attrs.field(default=0.2, validator=within(0, 1))
     growth: float = attrs.field(default=0.5, validator=positive)
     confidence: float = attrs.field(default=0.9, validator=within(0.5, 1))
+    rule: str = attrs.field(default="free_scale", validator=_known_rule)
 
     def step(self, run: Run) -> Stop | None:
         size = int(run.memory.get("size", self.sample_size))
         increases = int(run.memory.get("increases", 0))
         draws = self._sample(run, size)
         new = run.maximise(run.moments(draws), tolerance=0.1 / size)
+        if self.rule == "unit_variance":
+            new = attrs.evolve(new, scale=np.ones(len(new.scale)))
         gains = run.log_likelihood(draws, new) - run.log_likelihood(draws, run.hyperparameters)
         bound = gains.mean() - ndtri(self.confidence) * gains.std(ddof=1) / math.sqrt(size)
         run.record(sample_size=size, gain=gains.mean(), lower_bound=bound, accepted=bound > 0)
