@@ -1,6 +1,7 @@
 """One fit at a known k and λ, through its stages: start, engine, chains and results."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from numbers import Integral
 from typing import Any, Self
 
@@ -24,8 +25,10 @@ from dfa4sil.model.specification import Model, Plugins, Specification
 from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit
 from dfa4sil.runtime.arguments import check_amount, check_count
+from dfa4sil.runtime.compile_ahead import compile_ahead
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import available_cores, one_blas_thread
+from dfa4sil.start.loops_used import loops_of_rotation, loops_of_sampling
 from dfa4sil.start.pilots import automatic_start
 from dfa4sil.study import Study
 
@@ -115,8 +118,10 @@ def run_stages(
     """The fit, without raising its warnings. `curve` is the cross-validation that chose λ."""
     spec, plugins = plan.spec, plan.spec.plugins
     first, *rngs = np.random.default_rng(seed).spawn(1 + plan.chains)
-    with one_blas_thread(), Progress(limits.progress) as bar:
+    with one_blas_thread(), Progress(limits.progress) as bar, ExitStack() as stack:
         model = spec.model(plan.k, penalty)
+        loops = loops_of_rotation() if plan.start is None else []
+        stack.enter_context(compile_ahead([*loops, *loops_of_sampling(model)], limits.workers))
 
         def start(prepare: Callable[[Chain], None]) -> tuple[Chain, RotationCheck]:
             if plan.start is None:

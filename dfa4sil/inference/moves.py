@@ -8,27 +8,28 @@ are zero.
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers
-from dfa4sil.runtime.compiling import compiled
+from dfa4sil.model.linalg import fill
+from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
 
 
 @compiled
 def move_factors(
-    factors: Array,
-    loadings: Array,
-    precision: Array,
-    score: Array,
-    weight: Array,
-    variance: Array,
-    pull: Array,
-    inverses: Array,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
+    factors: Matrix,
+    loadings: Matrix,
+    precision: Matrices,
+    score: Matrix,
+    weight: Matrix,
+    variance: Matrix,
+    pull: Matrix,
+    inverses: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
     slab_shape: float,
-    slab_pull: Array,
+    slab_pull: Vector,
     rng: np.random.Generator,
-) -> Array:
+) -> Vector:
     """Shear the other factors into each one and rescale it. The first four arguments change.
 
     Each loading is N(0, variance) with probability `weight`, and `pull` is Σ⁻¹m. With a positive
@@ -41,7 +42,7 @@ def move_factors(
     p, k = loadings.shape
     active, slopes = np.empty(p, dtype=np.int64), np.empty((p, k))
     gram, linear, column = np.empty((k, k)), np.empty(k), np.empty(k)
-    scales = np.empty(k)
+    scales, peaks = np.empty(k), np.empty((2, p + 1))
     for b in range(k):
         _prior_terms(factors, b, pull, inverses, offsets, pattern, matrix_offsets, gram, linear)
         count = 0
@@ -55,7 +56,7 @@ def move_factors(
                     slopes[count, a] = slope
                 count += 1
         # The new y_b is factors @ column, with log prior column·linear − column·gram·column/2.
-        column[:] = 0.0
+        fill(column, 0.0)
         column[b] = 1.0
         rows = active[:count]
         for a in range(k):
@@ -74,6 +75,7 @@ def move_factors(
                     precision,
                     weight,
                     variance,
+                    peaks,
                     rng,
                 )
         # The Jacobian is s^visits, over s for each non-zero loading unless its variance follows.
@@ -93,15 +95,15 @@ def move_factors(
 
 @compiled
 def _prior_terms(
-    factors: Array,
+    factors: Matrix,
     b: int,
-    pull: Array,
-    inverses: Array,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
-    gram: Array,
-    linear: Array,
+    pull: Matrix,
+    inverses: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+    gram: Matrix,
+    linear: Vector,
 ) -> None:
     """gram ← Yᵀ(Σ⁻¹)_bb Y, and linear ← Yᵀ(Σ⁻¹m − Σ⁻¹y without y_b)_b."""
     n, k = factors.shape
@@ -129,14 +131,14 @@ def _prior_terms(
             gram[a, c] = both[a, c]
 
 
-@compiled
+@leaf
 def _log_slab(score: float, precision: float, weight: float, variance: float) -> float:
     """log of weight × ∫ N(l; 0, variance) exp(score·l − precision·l²/2) dl."""
     spread = 1.0 + precision * variance
     return 0.5 * (score * score * variance / spread + np.log(weight * weight / spread))
 
 
-@compiled
+@leaf
 def _log_marginal(score: float, precision: float, weight: float, variance: float) -> float:
     """The same, with the spike added."""
     slab = _log_slab(score, precision, weight, variance)
@@ -145,24 +147,26 @@ def _log_marginal(score: float, precision: float, weight: float, variance: float
     return np.log(1.0 - weight + np.exp(slab))
 
 
-@compiled
+@leaf
 def _jump(
     a: int,
     b: int,
     slope: float,
     bend: float,
-    rows: Integers,
-    slopes: Array,
-    loadings: Array,
-    precision: Array,
+    rows: Indices,
+    slopes: Matrix,
+    loadings: Matrix,
+    precision: Matrices,
+    peaks: Matrix,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
     """A δ that may land anywhere, and log q(0)/q(δ).
 
     A biomarker with little noise makes a narrow peak where its l_ga would be zero, which a
     random walk seldom hits or leaves. Half of q is the factors' prior, and half is those peaks.
+    `peaks` is scratch for their centres and precisions.
     """
-    centres, sharpness, count = np.empty(len(rows) + 1), np.empty(len(rows) + 1), 1
+    centres, sharpness, count = peaks[0], peaks[1], 1
     centres[0], sharpness[0] = slope / bend, bend
     for m in range(len(rows)):
         g = rows[m]
@@ -180,18 +184,19 @@ def _jump(
     return delta, np.log(here / there)
 
 
-@compiled
+@leaf
 def _shear(
     a: int,
     b: int,
     slope: float,
     bend: float,
-    rows: Integers,
-    slopes: Array,
-    loadings: Array,
-    precision: Array,
-    weight: Array,
-    variance: Array,
+    rows: Indices,
+    slopes: Matrix,
+    loadings: Matrix,
+    precision: Matrices,
+    weight: Matrix,
+    variance: Matrix,
+    peaks: Matrix,
     rng: np.random.Generator,
 ) -> float:
     """Try y_b ← y_b + δy_a with l_a integrated out, redraw l_a if it is accepted, and return δ."""
@@ -203,7 +208,7 @@ def _shear(
         step = 2.0 / np.sqrt(bend) * (bend / firmest) ** (0.5 * rng.random())
         delta, gain = step * rng.standard_normal(), 0.0
     else:
-        delta, gain = _jump(a, b, slope, bend, rows, slopes, loadings, precision, rng)
+        delta, gain = _jump(a, b, slope, bend, rows, slopes, loadings, precision, peaks, rng)
     gain += delta * slope - 0.5 * delta * delta * bend
     for m in range(len(rows)):
         g = rows[m]
@@ -229,11 +234,11 @@ def _shear(
     return delta
 
 
-@compiled
+@leaf
 def _rescale(
-    column: Array,
-    gram: Array,
-    linear: Array,
+    column: Vector,
+    gram: Matrix,
+    linear: Vector,
     size: int,
     power: float,
     upward: float,
@@ -262,7 +267,7 @@ def _rescale(
 
 @compiled
 def _apply(
-    b: int, column: Array, factors: Array, loadings: Array, precision: Array, score: Array
+    b: int, column: Vector, factors: Matrix, loadings: Matrix, precision: Matrices, score: Matrix
 ) -> None:
     """Replace y_b by factors @ column, in the factors and in the biomarkers' statistics."""
     k = len(column)

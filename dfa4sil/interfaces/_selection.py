@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dfa4sil.interfaces.plugin import Array
 from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Matrices, Matrix
 
 
 @leaf
-def sweep(matrix: Array, a: int, direction: float) -> None:
+def sweep(matrix: Matrix, a: int, direction: float) -> None:
     """Goodnight's sweep operator: take variable a into the regression (1) or out (−1)."""
     inverse = 1.0 / matrix[a, a]
     for r in range(len(matrix)):
@@ -23,14 +23,14 @@ def sweep(matrix: Array, a: int, direction: float) -> None:
 
 @compiled
 def draw_loadings(
-    current: Array,
-    precision: Array,
-    score: Array,
-    weight: Array,
-    variance: Array,
-    uniforms: Array,
-    normals: Array,
-) -> Array:
+    current: Matrix,
+    precision: Matrices,
+    score: Matrix,
+    weight: Matrix,
+    variance: Matrix,
+    uniforms: Matrix,
+    normals: Matrix,
+) -> Matrix:
     """Draw each Z_ga in turn with the whole row of A integrated out, and then that row.
 
     The odds of Z_ga = 1 are the prior odds times

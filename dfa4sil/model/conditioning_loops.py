@@ -9,25 +9,25 @@ import math
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factor_posterior import factor_precision
-from dfa4sil.model.linalg import invert, square
-from dfa4sil.runtime.compiling import compiled
+from dfa4sil.model.linalg import fill, invert, longest, square
+from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
 
 
 @compiled
 def posterior_covariances(
-    inverses: Array,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
-    blocks: Array,
-    pair_offsets: Integers,
-    own_offsets: Integers,
+    inverses: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+    blocks: Matrix,
+    pair_offsets: Indices,
+    own_offsets: Indices,
     k: int,
-) -> tuple[Array, Array]:
+) -> tuple[Vector, Vector]:
     """Each subject's V = Λ⁻¹, flat at `own_offsets`, and log det Λ."""
-    largest = np.max(offsets[1:] - offsets[:-1]) * k
+    largest = longest(offsets) * k
     factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
     covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(pattern))
     for i in range(len(pattern)):
@@ -40,14 +40,14 @@ def posterior_covariances(
 
 @compiled
 def sandwich(
-    left: Array,
-    left_offsets: Integers,
-    matrices: Array,
-    starts: Integers,
-    offsets: Integers,
-    query_offsets: Integers,
-    centred: Array,
-) -> tuple[Array, Array, Array]:
+    left: Vector,
+    left_offsets: Indices,
+    matrices: Vector,
+    starts: Indices,
+    offsets: Indices,
+    query_offsets: Indices,
+    centred: Matrix,
+) -> tuple[Vector, Matrix, Matrices]:
     """For each subject's A in `left` and M: AM (flat), and by query A·centred and AMAᵀ."""
     k, flat = centred.shape[1], centred.reshape(centred.size)
     product, shift = np.empty(len(left)), np.zeros((query_offsets[-1], k))
@@ -75,22 +75,22 @@ def sandwich(
 
 @compiled
 def biomarker_moments(
-    factor_mean: Array,
-    factor_covariance: Array,
-    cross: Array,
-    cross_offsets: Integers,
-    covariances: Array,
-    own_offsets: Integers,
-    loadings: Array,
-    residuals: Array,
-    precisions: Array,
-    pair_offsets: Integers,
-    offsets: Integers,
-    query_offsets: Integers,
-    table: Array,
-    lag_rows: Integers,
-    mean: Array,
-    variance: Array,
+    factor_mean: Matrix,
+    factor_covariance: Matrices,
+    cross: Vector,
+    cross_offsets: Indices,
+    covariances: Vector,
+    own_offsets: Indices,
+    loadings: Matrix,
+    residuals: Matrix,
+    precisions: Matrix,
+    pair_offsets: Indices,
+    offsets: Indices,
+    query_offsets: Indices,
+    table: Matrix,
+    lag_rows: Indices,
+    mean: Matrix,
+    variance: Matrix,
 ) -> None:
     """Add the predictive mean and variance of x* = lᵀy* + r* to `mean` and `variance`.
 
@@ -99,7 +99,7 @@ def biomarker_moments(
     `residuals` is x − Ŷl.
     """
     p, k = loadings.shape
-    most = np.max(offsets[1:] - offsets[:-1])
+    most = longest(offsets)
     w, used, link = np.empty((most, p)), np.empty(k, dtype=np.int64), 0
     for i in range(len(offsets) - 1):
         q, n = offsets[i + 1] - offsets[i], query_offsets[i + 1] - query_offsets[i]
@@ -108,7 +108,7 @@ def biomarker_moments(
         for own in range(n):
             query = query_offsets[i] + own
             for j in range(q):
-                w[j] = 0.0
+                fill(w[j], 0.0)
                 for other in range(q):
                     high, row = max(j, other), lag_rows[link + other]
                     pair = pair_offsets[i] + high * (high + 1) // 2 + min(j, other)
@@ -140,7 +140,7 @@ def biomarker_moments(
 
 
 @compiled
-def mixture_quantiles(means: Array, variances: Array, scores: Array) -> Array:
+def mixture_quantiles(means: Matrix, variances: Matrix, scores: Vector) -> Matrix:
     """Quantiles Φ(scores) of equal mixtures of normals, given as (cells, components).
 
     A mixture that is close to normal gets the Cornish–Fisher expansion, whose error is then
@@ -169,8 +169,8 @@ def mixture_quantiles(means: Array, variances: Array, scores: Array) -> Array:
     return out
 
 
-@compiled
-def _solve_quantile(means: Array, variances: Array, z: float, centre: float, sd: float) -> float:
+@leaf
+def _solve_quantile(means: Vector, variances: Vector, z: float, centre: float, sd: float) -> float:
     target = 0.5 * math.erfc(-z / math.sqrt(2.0))
     reach = sd / np.sqrt(min(target, 1 - target))  # Chebyshev's bound
     x, low, high = centre + sd * z, centre - reach, centre + reach

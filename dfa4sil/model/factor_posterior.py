@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factor_process import Process
 from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper, square
 from dfa4sil.model.ragged import running_total
 from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Indices, Matrix, Vector
 
 
 class Groups:
@@ -30,7 +30,7 @@ class Groups:
 
 
 @leaf
-def factor_precision(inverse: Array, blocks: Array, k: int, out: Array) -> float:
+def factor_precision(inverse: Matrix, blocks: Matrix, k: int, out: Matrix) -> float:
     """out ← the Cholesky factor of one subject's Λ. Return log det Λ."""
     pair = 0
     for j in range(len(inverse) // k):
@@ -47,22 +47,23 @@ def factor_precision(inverse: Array, blocks: Array, k: int, out: Array) -> float
 def draw_factors(
     first: int,
     last: int,
-    group_offsets: Integers,
-    subjects: Integers,
-    inverses: Array,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
-    blocks: Array,
-    pair_offsets: Integers,
-    normals: Array,
-    score: Array,
-    log_dets: Array,
+    group_offsets: Indices,
+    subjects: Indices,
+    inverses: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+    blocks: Matrix,
+    pair_offsets: Indices,
+    normals: Matrix,
+    score: Matrix,
+    log_dets: Vector,
 ) -> None:
     """score ← L⁻ᵀ(L⁻¹ score + normals), where Λ = LLᵀ, and log det Λ, for this range of groups."""
     k, flat, noise = score.shape[1], score.reshape(score.size), normals.reshape(score.size)
     largest = 0
-    for i in subjects[group_offsets[first] : group_offsets[last]]:
+    for group in range(first, last):
+        i = subjects[group_offsets[group]]
         largest = max(largest, (offsets[i + 1] - offsets[i]) * k)
     factor = np.empty((largest, largest))
     for group in range(first, last):
@@ -70,9 +71,10 @@ def draw_factors(
         d = (offsets[i + 1] - offsets[i]) * k
         inverse = square(inverses, matrix_offsets[pattern[i]], d)
         log_dets[group] = factor_precision(inverse, blocks[pair_offsets[i] :], k, factor)
-        if np.isnan(log_dets[group]):
-            factor[:] = np.nan
-        for i in subjects[group_offsets[group] : group_offsets[group + 1]]:
+        for r in range(d * np.isnan(log_dets[group])):
+            factor[r, r] = np.nan
+        for member in range(group_offsets[group], group_offsets[group + 1]):
+            i = subjects[member]
             y, z = flat[offsets[i] * k :], noise[offsets[i] * k :]
             solve_lower(factor, y, d)
             for r in range(d):

@@ -5,27 +5,27 @@ Functions that start with (first, last) work on that range, so that threads can 
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.linalg import cholesky, invert, square
+from dfa4sil.model.linalg import cholesky, fill, invert, largest, square
 from dfa4sil.runtime.compiling import compiled
+from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
 
 
 @compiled
 def invert_patterns(
     first: int,
     last: int,
-    table: Array,
-    rows: Integers,
-    pair_offsets: Integers,
-    sizes: Integers,
-    matrix_offsets: Integers,
-    inverses: Array,
-    log_dets: Array,
+    table: Matrices,
+    rows: Indices,
+    pair_offsets: Indices,
+    sizes: Indices,
+    matrix_offsets: Indices,
+    inverses: Vector,
+    log_dets: Vector,
 ) -> None:
     """Assemble each pattern's Σ from the table, and write Σ⁻¹ and log det Σ (NaN on failure)."""
     k = table.shape[1]
-    largest = sizes.max() * k
-    factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
+    most = largest(sizes) * k
+    factor, scratch = np.empty((most, most)), np.empty(most * most)
     for pattern in range(first, last):
         pair, d = pair_offsets[pattern], sizes[pattern] * k
         for j in range(sizes[pattern]):
@@ -43,17 +43,18 @@ def invert_patterns(
 def weigh_patterns(
     first: int,
     last: int,
-    inverses: Array,
-    scatters: Array,
-    members: Integers,
-    pair_offsets: Integers,
-    sizes: Integers,
-    matrix_offsets: Integers,
-    weights: Array,
+    inverses: Vector,
+    scatters: Vector,
+    members: Indices,
+    pair_offsets: Indices,
+    sizes: Indices,
+    matrix_offsets: Indices,
+    weights: Matrices,
 ) -> None:
     """The derivative of the log-likelihood in each pair's covariance: (Σ⁻¹SΣ⁻¹ − nΣ⁻¹)/2."""
     k = weights.shape[1]
-    scratch = np.empty(2 * (sizes.max() * k) ** 2)
+    most = largest(sizes) * k
+    scratch = np.empty(2 * most * most)
     for pattern in range(first, last):
         pair, d = pair_offsets[pattern], sizes[pattern] * k
         inverse = square(inverses, matrix_offsets[pattern], d)
@@ -74,7 +75,7 @@ def weigh_patterns(
 
 
 @compiled
-def sum_by_row(values: Array, rows: Integers, n_rows: int) -> Array:
+def sum_by_row(values: Matrix, rows: Indices, n_rows: int) -> Matrix:
     """Add up the rows of `values` that have the same entry in `rows`."""
     totals = np.zeros((n_rows, values.shape[1]))
     for m in range(len(rows)):
@@ -85,12 +86,12 @@ def sum_by_row(values: Array, rows: Integers, n_rows: int) -> Array:
 
 @compiled
 def add_scatter(
-    factors: Array,
+    factors: Matrix,
     weight: float,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
-    scatters: Array,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+    scatters: Vector,
 ) -> None:
     """Add weight·y_i y_iᵀ to the matrix of each subject's pattern."""
     k, flat = factors.shape[1], factors.reshape(factors.size)
@@ -105,8 +106,8 @@ def add_scatter(
 
 @compiled
 def apply_inverses(
-    factors: Array, inverses: Array, offsets: Integers, pattern: Integers, matrix_offsets: Integers
-) -> Array:
+    factors: Matrix, inverses: Vector, offsets: Indices, pattern: Indices, matrix_offsets: Indices
+) -> Matrix:
     """Σ_i⁻¹y_i for each subject, (visits, k)."""
     k, flat = factors.shape[1], factors.reshape(factors.size)
     out = np.empty(factors.size)
@@ -123,13 +124,13 @@ def apply_inverses(
 
 @compiled
 def design_precision(
-    design: Array,
+    design: Matrix,
     k: int,
-    inverses: Array,
-    offsets: Integers,
-    pattern: Integers,
-    matrix_offsets: Integers,
-) -> Array:
+    inverses: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+) -> Matrix:
     """Σ_i (D_i ⊗ I)ᵀ Σ_i⁻¹ (D_i ⊗ I), (mk, mk)."""
     m = design.shape[1]
     total, half = np.zeros((m * k, m * k)), np.empty(m * k)
@@ -137,7 +138,7 @@ def design_precision(
         q = offsets[i + 1] - offsets[i]
         inverse = square(inverses, matrix_offsets[pattern[i]], q * k)
         for r in range(q * k):
-            half[:] = 0.0
+            fill(half, 0.0)
             for j in range(q):
                 for column in range(m):
                     x = design[offsets[i] + j, column]

@@ -5,25 +5,22 @@ With the intercept integrated out, c values have precision (I − w 11ᵀ)/φ²,
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.linalg import fill
 from dfa4sil.runtime.compiling import compiled, leaf
-
-Mask = NDArray[np.bool_]
-Counts = NDArray[np.int32]
+from dfa4sil.runtime.shapes import Counts, Indices, Mask, Matrix, Vector
 
 
 @compiled
 def weigh(
-    values: Array,
+    values: Matrix,
     observed: Mask,
-    offsets: Integers,
+    offsets: Indices,
     counts: Counts,
-    sums: Array,
-    intercept: Array,
-    noise: Array,
-    out: Array,
+    sums: Matrix,
+    intercept: Vector,
+    noise: Vector,
+    out: Matrix,
 ) -> None:
     """out ← each subject and biomarker's precision times its values, (visits, p)."""
     p = len(noise)
@@ -40,19 +37,19 @@ def weigh(
 
 @compiled
 def factor_blocks(
-    loadings: Array,
-    intercept: Array,
-    noise: Array,
-    subjects: Integers,
+    loadings: Matrix,
+    intercept: Vector,
+    noise: Vector,
+    subjects: Indices,
     observed: Mask,
-    offsets: Integers,
+    offsets: Indices,
     counts: Counts,
-    pair_offsets: Integers,
-    gap_offsets: Integers,
-    gaps: Integers,
-    distinct_sizes: Integers,
-    size_index: Integers,
-    blocks: Array,
+    pair_offsets: Indices,
+    gap_offsets: Indices,
+    gaps: Indices,
+    distinct_sizes: Indices,
+    size_index: Indices,
+    blocks: Matrix,
 ) -> None:
     """blocks[pair] ← Σ_g P_ig[j, j'] l_g l_gᵀ, flattened, for each of these subjects."""
     p, k = loadings.shape
@@ -74,8 +71,10 @@ def factor_blocks(
         first, q = offsets[i], offsets[i + 1] - offsets[i]
         for m in range(k * k):
             diagonal[m], off[m] = own[m], shared[size_index[i], m]
-        blocks[pair_offsets[i] : pair_offsets[i + 1]] = 0.0
-        for g in gaps[gap_offsets[i] : gap_offsets[i + 1]]:
+        for pair in range(pair_offsets[i], pair_offsets[i + 1]):
+            fill(blocks[pair], 0.0)
+        for gap in range(gap_offsets[i], gap_offsets[i + 1]):
+            g = gaps[gap]
             if not loaded[g]:
                 continue
             w = intercept[g] / (noise[g] + q * intercept[g])
@@ -100,7 +99,7 @@ def factor_blocks(
 
 
 @leaf
-def _outer(x: Array, weight: float, out: Array) -> bool:
+def _outer(x: Vector, weight: float, out: Vector) -> bool:
     """out ← weight·x xᵀ, flattened, unless x is zero."""
     k, size = len(x), 0.0
     for a in range(k):
@@ -116,28 +115,29 @@ def _outer(x: Array, weight: float, out: Array) -> bool:
 
 @compiled
 def loading_precision(
-    factors: Array,
-    intercept: Array,
-    noise: Array,
+    factors: Matrix,
+    intercept: Vector,
+    noise: Vector,
     observed: Mask,
-    offsets: Integers,
+    offsets: Indices,
     counts: Counts,
-    gap_offsets: Integers,
-    gaps: Integers,
-    distinct_sizes: Integers,
-    size_index: Integers,
-    out: Array,
+    gap_offsets: Indices,
+    gaps: Indices,
+    distinct_sizes: Indices,
+    size_index: Indices,
+    out: Matrix,
 ) -> None:
     """out[g] ← Σ_i Y_iᵀ P_ig Y_i, flattened."""
     k = factors.shape[1]
     own, shared = np.zeros(k * k), np.zeros((len(distinct_sizes), k * k))
     visits = np.empty((distinct_sizes[-1], k * k))
     squares, level, total = np.empty(k * k), np.empty(k * k), np.empty(k)
-    out[:] = 0.0
+    for g in range(len(out)):
+        fill(out[g], 0.0)
     for i in range(len(counts)):
         first, q = offsets[i], offsets[i + 1] - offsets[i]
-        squares[:] = 0.0
-        total[:] = 0.0
+        fill(squares, 0.0)
+        fill(total, 0.0)
         for j in range(q):
             for a in range(k):
                 total[a] += factors[first + j, a]
@@ -151,7 +151,8 @@ def loading_precision(
         for m in range(k * k):
             own[m] += squares[m]
             shared[size_index[i], m] += level[m]
-        for g in gaps[gap_offsets[i] : gap_offsets[i + 1]]:
+        for gap in range(gap_offsets[i], gap_offsets[i + 1]):
+            g = gaps[gap]
             w = intercept[g] / (noise[g] + q * intercept[g])
             for m in range(k * k):
                 out[g, m] += w * level[m] - squares[m]
@@ -159,7 +160,7 @@ def loading_precision(
                 continue
             w = intercept[g] / (noise[g] + counts[i, g] * intercept[g])
             share = 1.0 - w if counts[i, g] == 1 else 1.0
-            total[:] = 0.0
+            fill(total, 0.0)
             for j in range(q):
                 if observed[first + j, g]:
                     for a in range(k):
@@ -183,19 +184,19 @@ def loading_precision(
 
 @compiled
 def summarise(
-    values: Array,
+    values: Matrix,
     observed: Mask,
-    offsets: Integers,
+    offsets: Indices,
     counts: Counts,
-    gap_offsets: Integers,
-    place: Integers,
-    fitted: Array,
-) -> tuple[Array, Array]:
+    gap_offsets: Indices,
+    place: Indices,
+    fitted: Matrix,
+) -> tuple[Matrix, Vector]:
     """Turn `fitted` into residuals, and return their sums of squares `between` and `within`."""
     p = values.shape[1]
     between, within, mean = np.zeros((place[-1] + 1, p)), np.zeros(p), np.empty(p)
     for i in range(len(counts)):
-        mean[:] = 0.0
+        fill(mean, 0.0)
         for j in range(offsets[i], offsets[i + 1]):
             for g in range(p):
                 fitted[j, g] = (values[j, g] - fitted[j, g]) * observed[j, g]

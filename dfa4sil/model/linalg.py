@@ -6,12 +6,12 @@ of visits j ≥ j' are numbered j(j + 1)/2 + j'. Matrices sit in the corner of a
 
 import numpy as np
 
-from dfa4sil.interfaces import Array
 from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Indices, Matrix, Vector
 
 
 @leaf
-def cholesky(matrix: Array, d: int) -> float:
+def cholesky(matrix: Matrix, d: int) -> float:
     """Factor the lower triangle in place. Return log det, or NaN if it is not positive definite."""
     log_det, product = 0.0, 1.0
     for j in range(d):
@@ -47,7 +47,7 @@ def cholesky(matrix: Array, d: int) -> float:
 
 
 @leaf
-def solve_lower(factor: Array, x: Array, d: int) -> None:
+def solve_lower(factor: Matrix, x: Vector, d: int) -> None:
     """x ← L⁻¹x."""
     for i in range(d):
         total = x[i]
@@ -57,7 +57,7 @@ def solve_lower(factor: Array, x: Array, d: int) -> None:
 
 
 @leaf
-def solve_upper(factor: Array, x: Array, d: int) -> None:
+def solve_upper(factor: Matrix, x: Vector, d: int) -> None:
     """x ← L⁻ᵀx."""
     for i in range(d - 1, -1, -1):
         value = x[i] * (1.0 / factor[i, i])
@@ -66,8 +66,32 @@ def solve_upper(factor: Array, x: Array, d: int) -> None:
             x[m] -= factor[i, m] * value
 
 
+@leaf
+def longest(offsets: Indices) -> int:
+    """The largest step of a running total. NumPy's reductions are slow to compile."""
+    most = 0
+    for i in range(len(offsets) - 1):
+        most = max(most, offsets[i + 1] - offsets[i])
+    return most
+
+
+@leaf
+def largest(sizes: Indices) -> int:
+    most = 0
+    for i in range(len(sizes)):
+        most = max(most, sizes[i])
+    return most
+
+
+@leaf
+def fill(x: Vector, value: float) -> None:
+    """x[:] = value, which takes longer to compile."""
+    for m in range(len(x)):
+        x[m] = value
+
+
 @compiled
-def invert(factor: Array, scratch: Array, out: Array) -> None:
+def invert(factor: Matrix, scratch: Vector, out: Matrix) -> None:
     """out ← (LLᵀ)⁻¹, with a flat `scratch` of at least out's size."""
     d = len(out)
     lower = scratch[: d * d].reshape(d, d)
@@ -86,6 +110,6 @@ def invert(factor: Array, scratch: Array, out: Array) -> None:
 
 
 @compiled
-def square(flat: Array, start: int, d: int) -> Array:
+def square(flat: Vector, start: int, d: int) -> Matrix:
     """The (d, d) matrix that begins at `flat[start]`, as a view."""
     return flat[start : start + d * d].reshape(d, d)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import ndtri
 
-from dfa4sil.interfaces import Array, Integers
+from dfa4sil.interfaces import Array
 from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import IndexRows, Indices, Matrices, Matrix, Vector
 
 _CHUNK = 100_000  # small enough to stay in the cache
 
@@ -38,11 +39,11 @@ def _normal_scores(x: Array) -> Array:
     size = flat.shape[1]
     # Ties share their mean rank, which is a whole number of halves.
     table = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-    return _score_rows(flat, np.argsort(flat, axis=1), table).reshape(2, *x.shape)
+    return score_rows(flat, np.argsort(flat, axis=1), table).reshape(2, *x.shape)
 
 
 @compiled
-def _score_rows(x: Array, order: Integers, table: Array) -> Array:
+def score_rows(x: Matrix, order: IndexRows, table: Vector) -> Matrices:
     n = x.shape[1]
     out, distance, outward = np.empty((2, len(x), n)), np.empty(n), np.empty(n, dtype=np.int64)
     for row in range(len(x)):
@@ -63,7 +64,7 @@ def _score_rows(x: Array, order: Integers, table: Array) -> Array:
 
 
 @leaf
-def _score(values: Array, order: Integers, table: Array, out: Array) -> None:
+def _score(values: Vector, order: Indices, table: Vector, out: Vector) -> None:
     first = 0
     for end in range(1, len(order) + 1):
         if end == len(order) or values[order[end]] != values[order[first]]:

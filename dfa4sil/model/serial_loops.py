@@ -7,13 +7,13 @@ the identity, which leaves the others' density as it is.
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.model.linalg import fill, longest
 from dfa4sil.runtime.compiling import compiled
+from dfa4sil.runtime.shapes import Indices, Mask, Matrix, Vector
 
 
 @compiled
-def _factor(table: Array, rows: Integers, noise: Array, observed: Mask, lower: Array) -> None:
+def _factor(table: Matrix, rows: Indices, noise: Vector, observed: Mask, lower: Matrix) -> None:
     """One subject's Cholesky factors, by pair, with reciprocals on the diagonal."""
     p, total = len(noise), np.empty(len(noise))
     for j in range(len(observed)):
@@ -37,18 +37,18 @@ def _factor(table: Array, rows: Integers, noise: Array, observed: Mask, lower: A
 
 @compiled
 def log_likelihoods(
-    residuals: Array,
-    table: Array,
-    rows: Integers,
-    noise: Array,
+    residuals: Matrix,
+    table: Matrix,
+    rows: Indices,
+    noise: Vector,
     observed: Mask,
-    offsets: Integers,
-    pair_offsets: Integers,
+    offsets: Indices,
+    pair_offsets: Indices,
     by_subject: bool,
-) -> Array:
+) -> Matrix:
     """−(log det R + rᵀR⁻¹r)/2 for each biomarker: (n, p), or summed over subjects, (1, p)."""
     n, p = len(offsets) - 1, len(noise)
-    q = np.max(offsets[1:] - offsets[:-1])
+    q = longest(offsets)
     lower, white = np.empty((q * (q + 1) // 2, p)), np.empty((q, p))
     out, product, waiting = np.zeros((n if by_subject else 1, p)), np.ones(p), 0
     for i in range(n):
@@ -77,20 +77,21 @@ def log_likelihoods(
 
 @compiled
 def invert_and_weigh(
-    values: Array,
-    table: Array,
-    rows: Integers,
-    noise: Array,
+    values: Matrix,
+    table: Matrix,
+    rows: Indices,
+    noise: Vector,
     observed: Mask,
-    offsets: Integers,
-    pair_offsets: Integers,
-    precisions: Array,
-    weighted: Array,
+    offsets: Indices,
+    pair_offsets: Indices,
+    precisions: Matrix,
+    weighted: Matrix,
 ) -> None:
     """precisions[pair, g] ← P_ig[j, j'], zero at missing cells, and weighted ← P_ig x_ig."""
-    p, q = len(noise), np.max(offsets[1:] - offsets[:-1])
+    p, q = len(noise), longest(offsets)
     lower, total = np.empty((q * (q + 1) // 2, p)), np.empty(p)
-    weighted[:] = 0.0
+    for j in range(len(weighted)):
+        fill(weighted[j], 0.0)
     for i in range(len(offsets) - 1):
         first, q = offsets[i], offsets[i + 1] - offsets[i]
         _factor(table, rows[pair_offsets[i] :], noise, observed[first : first + q], lower)
@@ -116,7 +117,7 @@ def invert_and_weigh(
 
 
 @compiled
-def pair_products(factors: Array, later: Integers, earlier: Integers) -> Array:
+def pair_products(factors: Matrix, later: Indices, earlier: Indices) -> Matrix:
     """y_j y_j'ᵀ plus its transpose for each pair of visits (once if j = j'), flattened."""
     k = factors.shape[1]
     out = np.empty((len(later), k * k))

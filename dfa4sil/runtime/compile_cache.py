@@ -110,6 +110,10 @@ class CompileCache:
                     pass
             yield mine
 
+    def taken(self, signature: Any) -> bool:
+        with self.claim(signature, wait=False) as mine:
+            return not mine
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         if (content := self._read(signature)) is None:

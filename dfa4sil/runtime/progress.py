@@ -2,10 +2,18 @@
 
 import sys
 import time
+from contextvars import ContextVar
 from html import escape
 from typing import Any, Self
 
 _SECONDS_BETWEEN_UPDATES = 0.1
+_current: ContextVar["Progress | None"] = ContextVar("progress", default=None)
+
+
+def show_aside(label: str, done: int, total: int | None) -> None:
+    """Borrow the bar that this thread has open, if any, until its owner next shows something."""
+    if (bar := _current.get()) is not None:
+        bar.show(label, done if total else 0, total)
 
 
 def _in_notebook() -> bool:
@@ -40,9 +48,13 @@ class Progress:
                 transient=True,
             )
             self._bar.start()
+        self._outer = _current.get()
+        if self._wanted:
+            _current.set(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        _current.set(self._outer)
         if self._bar is not None:
             self._bar.stop()
         if self._cell is not None:

@@ -21,13 +21,17 @@ import attrs
 import cloudpickle
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime import notices
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-# Ctrl-C reaches the whole process group, and is the parent's to handle.
+# Ctrl-C reaches the whole process group, and is the parent's to handle. The path is the parent's
+# in full, but a stray signal.py or random.py in the working folder must not pass for Python's own.
 _START = (
-    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
+    "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    "own = [p for p in sys.path if p.startswith(os.path.dirname(os.__file__)) "
+    "and 'site-packages' not in p]; sys.path[:] = own + sys.argv[1:]; "
     "from dfa4sil.runtime.worker import serve; serve()"
 )
 _pickling = threading.Lock()
@@ -136,11 +140,18 @@ def serve() -> None:
         finally:
             os._exit(0)
 
+    sending = threading.Lock()
+
+    def send(message: bytes) -> None:
+        with sending:
+            _send(outgoing, message)
+
+    notices.redirect(lambda text: send(b"!" + text.encode()))
     threading.Thread(target=listen, daemon=True).start()
     while True:
         answer = _answer(calls.get())
         sys.stdout.flush()
-        _send(outgoing, answer)
+        send(answer)
 
 
 class Child:
@@ -149,7 +160,7 @@ class Child:
     def __init__(self, path: Sequence[str]) -> None:
         folders = dict.fromkeys(map(str, [*sys.path, *path]))
         self._process = subprocess.Popen(
-            [sys.executable, "-c", _START, *folders],
+            [sys.executable, "-P", "-c", _START, *folders],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
@@ -170,7 +181,9 @@ class Child:
             timer.start()
         try:
             _send(self._process.stdin, call)
-            return _receive(self._process.stdout)
+            while (answer := _receive(self._process.stdout))[:1] == b"!":
+                notices.notify(answer[1:].decode())
+            return answer
         except (EOFError, OSError):
             if self._overdue:
                 return Failure("timeout", f"It hung, and was stopped after {timeout:g} s.")

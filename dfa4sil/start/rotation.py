@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from dfa4sil.interfaces import Array
 from dfa4sil.interfaces._selection import sweep
 from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper
-from dfa4sil.runtime.compiling import compiled
+from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Mask, Matrix, Vector
 from dfa4sil.start.factor_analysis import Evidence
 
 _COST = float(np.log(9.0))  # a loading is non-zero one time in ten
@@ -23,6 +24,7 @@ _SLAB_VARIANCE = 0.4
 _SMALLEST_ERROR = 0.015
 _MOST_ROWS = 400
 _RESTARTS = 6
+_ROUNDS = 40
 # Arithmetic to spend on each restart's proposals.
 _BUDGET = 1.2e7
 
@@ -38,13 +40,13 @@ class Rotation:
 
 
 @compiled
-def encode(
-    points: Array, slabs: Array, directions: Array, inside: NDArray[np.bool_], codes: Array
-) -> float:
+def encode(points: Matrix, slabs: Vector, directions: Matrix, inside: Mask, codes: Matrix) -> float:
     """Improve each row's subset `inside` greedily, write its `codes` c, and return the score."""
     m, k = points.shape
-    gram, projections = np.dot(directions, directions.T), np.dot(points, directions.T)
-    matrix, score = np.zeros((k + 1, k + 1)), 0.0
+    gram, projections = np.empty((k, k)), np.empty((m, k))
+    np.dot(directions, directions.T, gram)
+    np.dot(points, directions.T, projections)
+    matrix, score = np.empty((k + 1, k + 1)), 0.0
     for g in range(m):
         for a in range(k):
             for b in range(k):
@@ -80,8 +82,8 @@ def encode(
     return score
 
 
-@compiled
-def _normalise(directions: Array) -> None:
+@leaf
+def _normalise(directions: Matrix) -> None:
     for a in range(len(directions)):
         size = 1e-300
         for c in range(len(directions)):
@@ -92,19 +94,22 @@ def _normalise(directions: Array) -> None:
 
 @compiled
 def refine(
-    points: Array,
-    slabs: Array,
-    directions: Array,
-    inside: NDArray[np.bool_],
-    codes: Array,
+    points: Matrix,
+    slabs: Vector,
+    directions: Matrix,
+    inside: Mask,
+    codes: Matrix,
     goal: float,
+    rounds: int,
 ) -> float:
     """Alternate least squares for the directions with `encode`, while `goal` is within reach."""
     k = len(directions)
+    gram, target = np.empty((k, k)), np.empty((k, k))
     _normalise(directions)
     score = encode(points, slabs, directions, inside, codes)
-    for _ in range(40):
-        gram, target = np.dot(codes.T, codes), np.dot(points.T, codes)
+    for _ in range(rounds):
+        np.dot(codes.T, codes, gram)
+        np.dot(points.T, codes, target)
         for a in range(k):
             # A direction that no row uses stays where it is.
             gram[a, a] += 1e-3
@@ -173,7 +178,7 @@ class _Search:
         points, slabs, rng = self.points, self.slabs, self.rng
         m, k = points.shape
         inside, codes = np.zeros((m, k), dtype=bool), np.empty((m, k))
-        score = refine(points, slabs, directions, inside, codes, -np.inf)
+        score = refine(points, slabs, directions, inside, codes, -np.inf, _ROUNDS)
         found, waiting = [(score, directions)], self._turns(inside)
         for _ in range(int(np.clip(_BUDGET / (m * k * k * 6), 12 * k, 600))):
             if not waiting:
@@ -184,7 +189,7 @@ class _Search:
             trial[a] = (codes[g] * (keep | (np.arange(k) == a))) @ directions
             if not inside[g, a]:
                 trial[a] = points[g]
-            new = refine(points, slabs, trial, subsets, trial_codes, score - 8)
+            new = refine(points, slabs, trial, subsets, trial_codes, score - 8, _ROUNDS)
             if new > score - 8:
                 found.append((new, trial))
             if new > score + 0.2:
@@ -200,7 +205,7 @@ class _Search:
 
     def rotation(self, score: float, directions: Array) -> Rotation:
         inside, codes = np.zeros(self.all_points.shape, dtype=bool), np.empty(self.all_points.shape)
-        encode(self.all_points, self.all_slabs, directions, inside, codes)
+        refine(self.all_points, self.all_slabs, directions.copy(), inside, codes, -np.inf, 0)
         mixing = np.linalg.solve(self.root.T, directions.T).T
         covariance = mixing @ self.evidence.covariance @ mixing.T
         sd = np.sqrt(np.diag(covariance))

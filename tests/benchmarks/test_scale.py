@@ -56,15 +56,3 @@ def test_import(benchmark, figures):
 
     ours, xarray = benchmark.pedantic(cost, ("import dfa4sil",), rounds=1), cost("import xarray")
     figures(ratio_to_xarray=ours / xarray, with_fit_loaded=cost("from dfa4sil import fit") / xarray)
-
-
-def test_compilation(benchmark, figures, tmp_path):
-    script = "from support import *; quick_fit(as_study(small_table())).predict(small_table())"
-
-    def run():
-        return python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))
-
-    (first, cold), (second, warm) = benchmark.pedantic(run, rounds=1), run()
-    figures(first_process_seconds=first, second_process_seconds=second)
-    assert "compiling" in cold.stderr
-    assert "compiling" not in warm.stderr

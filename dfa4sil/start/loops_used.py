@@ -1,0 +1,39 @@
+"""The compiled loops that a fit is sure to call, so that they can be compiled side by side."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dfa4sil.inference.moves import move_factors
+from dfa4sil.interfaces._selection import draw_loadings
+from dfa4sil.model import factor_process_loops, intercept_loops, r_hat, serial_loops
+from dfa4sil.model.factor_posterior import draw_factors
+from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model.specification import Model
+from dfa4sil.start import rotation
+
+Loops = list[Callable[..., Any]]
+
+
+def loops_of_rotation() -> Loops:
+    return [rotation.refine]
+
+
+def loops_of_sampling(model: Model) -> Loops:
+    """Those of the sweep, the M-step and the verdict, in the order of their first use."""
+    process, prior = factor_process_loops, model.prior
+    loops: Loops = [process.invert_patterns, process.apply_inverses]
+    later: Loops = [intercept_loops.loading_precision]
+    if is_serial(model.residual):
+        loops += [serial_loops.invert_and_weigh]
+        later = [serial_loops.pair_products]
+    else:
+        loops += [intercept_loops.weigh, intercept_loops.factor_blocks]
+    loops += [draw_factors, process.add_scatter]
+    if model.process.design.shape[1]:
+        loops += [process.design_precision]
+    loops += [process.weigh_patterns, process.sum_by_row, *later]
+    if prior.mixture(prior.initial(np.ones((2, model.process.k)))) is not None:
+        loops += [draw_loadings, move_factors]
+    return [*loops, intercept_loops.summarise, r_hat.score_rows]
