@@ -78,7 +78,8 @@ def tidy_tables(
 
     Returns:
         `loadings`, `cross_correlation`, `variance_explained`, `trajectories`, `subjects` and
-        `diagnostics`; `groups` with `by`; and `cross_validation` after `penalty="cv"`.
+        `diagnostics`; `groups` with `by`; `cross_validation` after `penalty="cv"`; and
+        `cross_correlation_by_time` for a kernel that changes with time.
     """
     check_fit(fit)
     grid, tables = time_points(fit.study, times), {}
@@ -87,7 +88,10 @@ def tidy_tables(
     scaled = fit.loadings(standardized=True, level=level).drop_vars("inclusion")
     scaled = scaled.rename({name: f"standardized_{name}" for name in scaled})
     tables["loadings"] = _tidy(fit.loadings(level=level).assign(scaled))
-    tables["cross_correlation"] = _tidy(fit.cross_correlation(level=level))
+    tables["cross_correlation"] = _tidy(pooled := fit.cross_correlation(level=level))
+    if "note" in pooled.attrs:
+        tables["cross_correlation"]["time"] = "pooled"
+        tables["cross_correlation_by_time"] = _tidy(fit.cross_correlation(at=grid, level=level))
     shares = variance_explained(fit, level=level)
     tables["variance_explained"] = _tidy(shares[["estimate", "lower", "upper", "n_biomarkers"]])
     tables["trajectories"] = _tidy(fit.trajectories(grid, level=level))

@@ -14,6 +14,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
+from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import check_choice
@@ -59,6 +60,17 @@ def top_biomarkers(
     return table.loc[table["rank"] <= most, columns].reset_index(drop=True)
 
 
+def _covariance_at(fit: Fit, times: Array) -> Array:
+    """The factors' covariance, averaged over these scaled times if it varies, (k, k)."""
+    pooled, draws = fit.cross_correlation(), fit._draws
+    if "note" not in pooled.attrs:
+        return pooled["estimate"].to_numpy()
+    picks, same = draws.spaced(_MOST_DRAWS), np.ones(len(times), dtype=bool)
+    kernels = draws.kernels[picks] if len(draws.kernels) > 1 else draws.kernels
+    native = np.array([draws.covariance.table(v, times, times, same).mean(0) for v in kernels])
+    return np.median(relabel_matrices(native, draws.order[picks], draws.sign[picks]), axis=0)
+
+
 def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     """The share of the biomarkers' variance that each factor explains.
 
@@ -74,12 +86,12 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     """
     check_fit(fit)
     draws, study = fit._draws, fit.study
-    correlation = fit.cross_correlation()["estimate"].to_numpy()
     times, rows = draws.units.times(fit._cohort.model_times), study.visit_subjects
     design = design_matrix(draws.plugin("mean"), times, study.covariates.iloc[rows])
     design -= design.mean(axis=0)
     spread, residual = design.T @ design / len(design), draws.plugin("residual")
     typical, shares, totals = np.quantile(times, (np.arange(50) + 0.5) / 50), [], []
+    correlation = _covariance_at(fit, typical)
     for s in draws.spaced(_MOST_DRAWS):
         mean = draws.means[s % len(draws.means)][:, draws.order[s]] * draws.sign[s]
         loadings = draws.loadings[s] / draws.units.spread[:, None]

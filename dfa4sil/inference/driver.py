@@ -53,7 +53,7 @@ class Driver:
     """Carries one fit through its stages, from wherever its checkpoint left off.
 
     Attributes:
-        seconds: The time that each stage took in this process.
+        seconds: The time that each stage took in this process, and the engine's processor time.
     """
 
     model: Model
@@ -75,7 +75,8 @@ class Driver:
             )
 
     def _lap(self, stage: str) -> None:
-        self.seconds[stage] = time.monotonic() - self.began - sum(self.seconds.values())
+        earlier = sum(spent for name, spent in self.seconds.items() if name != "engine_cpu")
+        self.seconds[stage] = time.monotonic() - self.began - earlier
 
     def _contents(self, chain: Chain) -> Tree:
         stop = None if self.stop is None else [bool(self.stop.converged), self.stop.reason]
@@ -101,12 +102,14 @@ class Driver:
                 chain.sweeps = 0
             prepare(chain)
             self._lap("start")
+            processor = time.process_time()
             while self.stop is None:
                 self.checkpoint.save(lambda: self._contents(chain))
                 self.progress.show(f"Engine {self.engine.name}: iteration", chain.iteration + 1)
                 self.stop = engine_step(self.engine, chain)
                 self.guard()
             self._lap("engine")
+            self.seconds["engine_cpu"] = time.process_time() - processor
         finally:
             threads.close()
         chain.threads = Threads()

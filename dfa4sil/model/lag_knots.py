@@ -8,7 +8,7 @@ from dfa4sil.model.covariance import Covariance, generic_direction
 
 N_KNOTS = 160
 # The largest error of interpolation, as a share of what is interpolated.
-_TOLERANCE = 2e-3
+_TOLERANCE = 3e-4
 _NUDGE = 1e-3
 
 

@@ -5,7 +5,12 @@ each panel. Given fewer Axes than it has panels by default, it draws the first p
 """
 
 from dfa4sil.plots.convergence import chain_traces, engine_trace
-from dfa4sil.plots.correlation import correlation_by_lag, cross_correlation, kernel_draws
+from dfa4sil.plots.correlation import (
+    correlation_by_lag,
+    correlation_by_time,
+    cross_correlation,
+    kernel_draws,
+)
 from dfa4sil.plots.curves import group_differences, trajectories
 from dfa4sil.plots.page import report
 from dfa4sil.plots.pathways import enrichment
@@ -18,6 +23,7 @@ __all__ = [
     "biomarker_bands",
     "chain_traces",
     "correlation_by_lag",
+    "correlation_by_time",
     "cross_correlation",
     "cross_validation",
     "engine_trace",

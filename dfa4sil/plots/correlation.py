@@ -4,6 +4,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dfa4sil.analysis.checks import check_fit
@@ -11,6 +13,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Kernel, Parameters
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.specification import prepared_kernel
 from dfa4sil.plots import canvas
 from dfa4sil.plots.structure import write_cells
 from dfa4sil.results import Fit
@@ -21,12 +24,44 @@ _MOST_PAIRS = 6
 _CURVE_TIMES = 100
 
 
-def cross_correlation(fit: Fit, lag: float = 0, *, ax: Any = None) -> Figure:
-    """A heatmap of Corr(row's factor at t + lag, column's factor at t)."""
+def _when(found: xr.Dataset, at: float | None) -> str:
+    """The time that these correlations hold for, where that needs saying."""
+    if np.ndim(at):  # type: ignore[arg-type]
+        raise Dfa4silError("at= takes one time here. For several, use correlation_by_time.")
+    if at is not None:
+        return f"at t = {at:g}"
+    return "pooled over time" if "note" in found.attrs else ""
+
+
+def _strongest(found: xr.Dataset, dim: str, wanted: list[int]) -> tuple[str, list[tuple[int, int]]]:
+    """A heading, and the pairs of factors whose correlations get largest along `dim`."""
+    strength = abs(found["estimate"]).max(dim).to_numpy()
+    pairs = sorted(combinations(wanted, 2), key=lambda pair: -strength[pair[0] - 1, pair[1] - 1])
+    part = f", strongest {_MOST_PAIRS} of {len(pairs)} pairs" if len(pairs) > _MOST_PAIRS else ""
+    return f"Between factors{part}", pairs[:_MOST_PAIRS]
+
+
+def _draw_pairs(axes: Axes, found: xr.Dataset, dim: str, pairs: list[tuple[int, int]]) -> None:
+    for j, ((a, b), colour) in enumerate(zip(pairs, canvas.colours(len(pairs)), strict=True)):
+        curve = found.sel(factor=a, other_factor=b)
+        curve = curve.isel({dim: curve[dim] >= 0}) if a == b else curve
+        name, dashes = str(a) if a == b else f"{a}, {b}", canvas.DASHES[j % len(canvas.DASHES)]
+        axes.plot(curve[dim], curve["estimate"], color=colour, linestyle=dashes, label=name)
+        if "lower" in curve:
+            bounds = curve["lower"], curve["upper"]
+            axes.fill_between(curve[dim], *bounds, color=colour, alpha=0.15, lw=0)
+    canvas.zero_line(axes)
+
+
+def cross_correlation(
+    fit: Fit, lag: float = 0, *, at: float | None = None, ax: Any = None
+) -> Figure:
+    """A heatmap of Corr(row's factor at t + lag, column's factor at t), with t = `at` if given."""
     check_fit(fit)
     if np.ndim(lag):
         raise Dfa4silError("A heatmap takes one lag. For several, use correlation_by_lag.")
-    values, k = fit.cross_correlation(lag)["estimate"].to_numpy(), fit.n_factors
+    found = fit.cross_correlation(lag, at=at)
+    values, k, when = found["estimate"].to_numpy(), fit.n_factors, _when(found, at)
     side = float(np.clip(1.8 + 0.4 * k, 2.6, 6.5))
     figure, (axes,) = canvas.panels(ax, size=(side + 1.4, side - 0.2))
     image = axes.imshow(values, cmap=canvas.DIVERGING, vmin=-1, vmax=1, interpolation="none")
@@ -35,6 +70,8 @@ def cross_correlation(fit: Fit, lag: float = 0, *, ax: Any = None) -> Figure:
     axes.set_yticks(np.arange(k), numbers)
     axes.set_xlabel("Factor at t" if lag else "Factor")
     axes.set_ylabel(f"Factor at t {'+' if lag > 0 else '−'} {abs(lag):g}" if lag else "Factor")
+    if when:
+        canvas.title(axes, when.capitalize())
     if k <= 12:
         write_cells(axes, values, 1.0)
     figure.colorbar(image, ax=axes, shrink=0.85, label="Correlation")
@@ -42,7 +79,13 @@ def cross_correlation(fit: Fit, lag: float = 0, *, ax: Any = None) -> Figure:
 
 
 def correlation_by_lag(
-    fit: Fit, factors: Any = None, *, lags: Any = None, level: float = 0.95, ax: Any = None
+    fit: Fit,
+    factors: Any = None,
+    *,
+    lags: Any = None,
+    at: float | None = None,
+    level: float = 0.95,
+    ax: Any = None,
 ) -> Figure:
     """Cross-correlations against the lag, for the six strongest pairs, then autocorrelations.
 
@@ -53,6 +96,7 @@ def correlation_by_lag(
         fit: The fitted model.
         factors: Their numbers, from 1. The default is all.
         lags: In the study's unit. The default reaches as far as nine in ten subjects are followed.
+        at: The time t, for a kernel that changes with time. The default pools over the study.
         level: The probability within the bands.
         ax: Two Axes, or one for the first panel alone.
     """
@@ -63,29 +107,47 @@ def correlation_by_lag(
         # Just off 0, where the nugget makes an autocorrelation jump to 1.
         lags = reach * np.where(steps := np.arange(-30, 31), steps, 1e-6) / 30
     lags = np.unique(as_times(lags, "lags"))
-    found = fit.cross_correlation(lags, level=level)
-    strength = abs(found["estimate"]).max("lag").to_numpy()
-    pairs = sorted(combinations(wanted, 2), key=lambda pair: -strength[pair[0] - 1, pair[1] - 1])
-    part = f", strongest {_MOST_PAIRS} of {len(pairs)} pairs" if len(pairs) > _MOST_PAIRS else ""
-    views = [(f"Between factors{part}", pairs[:_MOST_PAIRS])] if pairs else []
+    found = fit.cross_correlation(lags, at=at, level=level)
+    when = _when(found, at)
+    views = [_strongest(found, "lag", wanted)] if len(wanted) > 1 else []
     views.append(("Each factor with itself", [(a, a) for a in wanted]))
     figure, axes = canvas.panels(ax, canvas.room(ax, len(views)), columns=2, size=(5.5, 3.0))
     for one, (heading, drawn) in zip(axes, views, strict=False):
-        for j, ((a, b), colour) in enumerate(zip(drawn, canvas.colours(len(drawn)), strict=True)):
-            curve = found.sel(factor=a, other_factor=b)
-            curve = curve.isel(lag=lags >= 0) if a == b else curve
-            name, dashes = str(a) if a == b else f"{a}, {b}", canvas.DASHES[j % len(canvas.DASHES)]
-            one.plot(curve["lag"], curve["estimate"], color=colour, linestyle=dashes, label=name)
-            if "lower" in curve:
-                one.fill_between(
-                    curve["lag"], curve["lower"], curve["upper"], color=colour, alpha=0.15, lw=0
-                )
-        canvas.zero_line(one)
+        _draw_pairs(one, found, "lag", drawn)
         canvas.zero_line(one, vertical=True)
         canvas.title(one, heading)
         unit = "days" if study.origins is not None else canvas.time_label(study)
-        one.set(xlabel=f"Lag ({unit})", ylabel="Correlation")
+        one.set(xlabel=f"Lag ({unit})", ylabel=f"Correlation {when}".strip())
         canvas.legend_beside(one, *one.get_legend_handles_labels(), ax is None)
+    return figure
+
+
+def correlation_by_time(
+    fit: Fit, factors: Any = None, *, times: Any = None, level: float = 0.95, ax: Any = None
+) -> Figure:
+    """Lag-0 cross-correlations against time, for the six strongest pairs.
+
+    They are level unless the kernel changes with time. There are bands if the engine sampled it.
+
+    Args:
+        fit: The fitted model.
+        factors: Their numbers, from 1. The default is all.
+        times: In the study's unit. The default is an even grid over the study.
+        level: The probability within the bands.
+        ax: One Axes.
+    """
+    wanted, study = canvas.chosen_factors(fit, factors), fit.study
+    if len(wanted) < 2:
+        raise Dfa4silError("A cross-correlation needs two factors.")
+    if times is None:
+        times = np.linspace(study.times.min(), study.times.max(), _CURVE_TIMES)
+    found = fit.cross_correlation(at=np.unique(as_times(times)), level=level)
+    heading, pairs = _strongest(found, "time", wanted)
+    figure, (axes,) = canvas.panels(ax, size=(6.5, 3.0))
+    _draw_pairs(axes, found, "time", pairs)
+    canvas.title(axes, heading)
+    axes.set(xlabel=canvas.time_label(study), ylabel="Correlation", ylim=(-1, 1))
+    canvas.legend_beside(axes, *axes.get_legend_handles_labels(), ax is None)
     return figure
 
 
@@ -126,7 +188,7 @@ def kernel_draws(
         times = stored.units.origin + stored.units.span * scaled
         label = canvas.time_label(kernel.study)
     else:
-        covariance, vector = _unfitted(kernel, n_factors, correlation, parameters)
+        covariance, vector = _unfitted(kernel, n_factors, correlation, parameters, time_span)
         curves = [_curve(covariance, vector, scaled, rng) for _ in range(count)]
         times, label = time_span * scaled, "Time"
     figure, axes = canvas.panels(ax, count, columns=3, size=(4.0, 2.5), sharex=True, sharey=True)
@@ -142,9 +204,9 @@ def kernel_draws(
 
 
 def _unfitted(
-    choice: Any, n_factors: int, correlation: float, parameters: Parameters | None
+    choice: Any, n_factors: int, correlation: float, parameters: Parameters | None, span: float
 ) -> tuple[Covariance, Array]:
-    kernel = resolve(Kernel, choice)  # type: ignore[type-abstract]
+    kernel = prepared_kernel(resolve(Kernel, choice), 0.0, span)  # type: ignore[type-abstract]
     k = check_count("n_factors", n_factors, 1)
     if not (least := -1 / max(k - 1, 1)) < correlation < 1:
         raise Dfa4silError(f"With {k} factors, correlation must be between {least:.2f} and 1.")

@@ -216,10 +216,17 @@ def _factors(fit: Fit) -> Section:
         section.table(("Factor", "Variance (95% interval)", "Biomarkers", "Led by"), rows, (1, 2))
     caption = "The change in a biomarker, in its standard deviations, for one unit of a factor."
     section.figure("Loadings", caption, lambda: structure.loading_heatmap(fit))
-    if fit.n_factors > 1:
+    varies = "note" in fit.cross_correlation().attrs
+    if fit.n_factors > 1 and varies:
+        caption = "The kernel changes with time, so no one matrix holds for the whole study."
+        section.figure(
+            "Cross-correlation over time", caption, lambda: correlation.correlation_by_time(fit)
+        )
+    elif fit.n_factors > 1:
         caption = "Between factors, at one time."
         section.figure("Cross-correlation", caption, lambda: correlation.cross_correlation(fit))
     caption = "The slower a curve falls, the more one visit says about a distant one."
+    caption += " The curves are pooled over the study's times." * varies
     section.figure("Correlation by lag", caption, lambda: correlation.correlation_by_lag(fit))
     return section
 

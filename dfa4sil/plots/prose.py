@@ -85,6 +85,11 @@ def methods(fit: Fit) -> str:
         f"{named('mean')}{f' by {by}' if by else ''}. What they left of each biomarker was "
         f"modelled by {named('residual')}. Missing values were left out of the likelihood.",
     ]
+    if "note" in fit.cross_correlation().attrs:
+        sentences.append(
+            "The kernel changed with time: the factors' variance was 1 on average, and "
+            "correlations were pooled over the study unless a time is given."
+        )
     if settings["time_grid"]["name"] != "exact":
         sentences.append(f"Visits were moved to the time grid '{settings['time_grid']['name']}'.")
     aligned = named("alignment", "were aligned by '{name}' ({package})")

@@ -10,6 +10,7 @@ from dfa4sil import __version__
 from dfa4sil.model.labels import align
 from dfa4sil.model.outcome import Outcome
 from dfa4sil.model.specification import Specification
+from dfa4sil.results.correlations import change_over_time
 from dfa4sil.results.diagnostics import diagnose
 from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
@@ -83,6 +84,10 @@ def assemble(
     if "kernel" in draws:
         posterior["cross_correlation"] = ((*_DRAW, *pair), correlation.reshape(chains, n, k, k))
     estimate["cross_correlation"] = (pair, np.median(correlation, axis=0))
+    labelling = order.reshape(-1, k), sign.reshape(-1, k)
+    change = change_over_time(covariance, vectors, *labelling, units.times(spec.times))
+    if change is not None:
+        estimate["correlation_change"] = (pair, change)
 
     trace = {
         name: (("iteration", *_dims(name, np.shape(values[0]), p, k)), np.array(values))

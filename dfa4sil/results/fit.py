@@ -14,7 +14,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Integers
 from dfa4sil.model.conditioning import Cohort
 from dfa4sil.model.specification import Plugins
-from dfa4sil.results import prediction, summaries, verdict
+from dfa4sil.results import correlations, prediction, summaries, verdict
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree, write_tree
@@ -107,21 +107,18 @@ class Fit:
         inclusion = self._tree["estimate"]["inclusion"].to_numpy().copy()
         return interval_dataset(bounds, coords, level).assign(inclusion=(tuple(coords), inclusion))
 
-    def cross_correlation(self, lag: ArrayLike = 0, *, level: float = 0.95) -> xr.Dataset:
-        """Corr(factor at t + lag, other_factor at t). Several lags add a `lag` dimension."""
-        lags, posterior, k = as_times(lag, "lag"), self._tree["posterior"], self.n_factors
-        sampled, bounds = "cross_correlation" in posterior, []
-        for one in lags:
-            if one != 0:
-                values = summaries.correlation_draws(self._draws, one)
-            else:
-                # Stored, so that it answers without the kernel's plugin.
-                stored = (posterior if sampled else self._tree["estimate"])["cross_correlation"]
-                values = stored.to_numpy().reshape(-1, k, k)
-            bounds.append(summarise(values, level, sampled))
-        coords = {"lag": lags, "factor": self._factors, "other_factor": self._factors}
-        result = interval_dataset(np.stack(bounds, axis=1), coords, level)
-        return result if np.ndim(lag) else result.isel(lag=0, drop=True)
+    def cross_correlation(
+        self, lag: ArrayLike = 0, *, at: ArrayLike | None = None, level: float = 0.95
+    ) -> xr.Dataset:
+        """Corr(factor at t + lag, other_factor at t).
+
+        Args:
+            lag: In the study's time unit. Several add a `lag` dimension.
+            at: The time t. Several add a `time` dimension. Without it, a kernel that changes with
+                time is pooled over the study, and the result's attribute `note` says so.
+            level: The probability within the interval.
+        """
+        return correlations.cross_correlation(self._tree, self._draws, lag, at, level)
 
     def kernel(self, *, level: float = 0.95) -> xr.Dataset:
         """The nugget's share of each factor's variance, and what the kernel says of itself.

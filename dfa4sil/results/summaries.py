@@ -54,13 +54,6 @@ def summarise(draws: np.ndarray, level: float, sampled: bool = True) -> Array:
     return np.hstack(bounds).astype(np.float64).reshape(-1, *draws.shape[1:])
 
 
-def correlation_draws(draws: Draws, lag: float) -> Array:
-    """Corr(y_a(t + lag), y_b(t)) for each draw, aligned, (draws, k, k)."""
-    at_lag = draws.covariance.at_lag
-    native = np.array([at_lag(kernel, lag / draws.units.span) for kernel in draws.kernels])
-    return relabel_matrices(native, draws.order, draws.sign)
-
-
 def kernel_summary(draws: Draws, level: float) -> xr.Dataset:
     covariance, factors = draws.covariance, np.arange(1, draws.covariance.k + 1)
     described = [

@@ -36,6 +36,8 @@ def describe_fit(fit: "Fit") -> str:
         lines.append(f"  factor {a + 1}: {named or 'none'}{more}")
     if 1 < fit.n_factors <= _MOST_FACTORS_IN_MATRIX:
         lines += ["", "Cross-correlation at lag 0:"]
-        for a, row in enumerate(fit.cross_correlation()["estimate"].to_numpy()):
+        correlation = fit.cross_correlation()
+        for a, row in enumerate(correlation["estimate"].to_numpy()):
             lines.append(f"  factor {a + 1}: " + " ".join(f"{value:5.2f}" for value in row))
+        lines += textwrap.wrap(correlation.attrs.get("note", ""), 96)
     return "\n".join(lines)

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Kernel, at_least, positive
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.simulation.factor_draws import FactorProcess
+from dfa4sil.model.specification import prepared_kernel
+from dfa4sil.simulation.factor_draws import Clock, FactorProcess
 from dfa4sil.simulation.parts import RandomVisits, SparseLoadings, numbers
+from dfa4sil.study import Study
 
 _DEFAULT_BIOMARKERS, _DEFAULT_FACTORS = 30, 2
 
@@ -31,8 +33,8 @@ class Design:
         n_factors: k. The default is that of fixed `loadings`, or else 2.
         visits: The times of every subject; or `RandomVisits`; or any function
             `(rng, n_subjects)` that returns a list with each subject's times.
-        time_span: A kernel plugin sees times divided by this. The default is the span of
-            `visits`; a function of your own needs it given.
+        time_span: A kernel plugin sees the time since the first of `visits`, divided by this.
+            The default is their span, as in `fit`, so that parameters mean the same in both.
         kernel: A kernel's name or instance; or a function `(s, t)` of times in the study's unit
             that returns Cov(y_a(s[m]), y_b(t[m])), (m, k, k). Variances are rescaled to 1.
         parameters: A plugin's parameters. Those left out keep its start values.
@@ -51,6 +53,10 @@ class Design:
         process_sd: The factors' standard deviation around `factor_mean`. Lower it to keep the
             whole variance at 1.
         truth_times: Times at which the truth also holds every subject's trajectory.
+        observe: A function `(rng, study, truth)` that changes what is observed, for heavy tails,
+            limits or drop-out. It returns a Study, which may lack subjects, visits or biomarkers;
+            or new values, (visits, p), where a row of NaN drops its visit. The truth is then cut
+            to what remains.
     """
 
     name: str = "custom"
@@ -73,13 +79,14 @@ class Design:
     factor_mean: Callable[[Array, pd.DataFrame], ArrayLike] | None = None
     process_sd: ArrayLike = 1.0
     truth_times: ArrayLike | None = None
-    _process: FactorProcess = attrs.field(init=False, repr=False)
+    observe: Callable[[np.random.Generator, Study, Any], Study | ArrayLike] | None = None
+    _process: FactorProcess | None = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise Dfa4silError(f"Design(name=) must be text, not {self.name!r}.")
         p, k = self.shape
-        for name in ("covariates", "factor_mean"):
+        for name in ("covariates", "factor_mean", "observe"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise Dfa4silError(f"Design({name}=) takes a function; see help(Design).")
         for name in ("parameters", "effects"):
@@ -96,7 +103,10 @@ class Design:
         for name in ("visits", "truth_times"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 distinct_times(f"Design({name}=)", getattr(self, name))
-        object.__setattr__(self, "_process", self._make_process())
+        # Made now, so that a slip shows early, unless it must wait for the span of the visits.
+        waits = callable(self.visits) and not isinstance(self.visits, RandomVisits)
+        process = None if waits and self.time_span is None else self._make_process(self._clock())
+        object.__setattr__(self, "_process", process)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed. A new kernel drops the old one's parameters."""
@@ -121,17 +131,22 @@ class Design:
             )
         return shape[0], shape[1]
 
-    def _span(self) -> float:
-        if self.time_span is not None:
-            return self.time_span
+    def _clock(self, drawn: Array | None = None) -> Clock:
+        """As `fit` will scale time. Only a function of your own needs the `drawn` times."""
         if isinstance(self.visits, RandomVisits):
-            return self.visits.span
-        if callable(self.visits):
-            raise Dfa4silError("Design(visits=) is a function, so give `time_span` too.")
-        return float(np.ptp(np.asarray(self.visits, dtype=np.float64))) or 1.0
+            return Clock(0.0, self.time_span or self.visits.span)
+        times = drawn if callable(self.visits) else np.asarray(self.visits, dtype=np.float64)
+        times = np.zeros(1) if times is None else times
+        return Clock(float(times.min()), self.time_span or float(np.ptp(times)) or 1.0)
 
-    def _make_process(self) -> FactorProcess:
-        k, span, chosen = self.shape[1], self._span(), self.kernel
+    def _process_for(self, drawn: Array) -> FactorProcess:
+        """The factors' process for a study with these visit times."""
+        if self._process is not None and self._clock(drawn) == self._clock():
+            return self._process
+        return self._make_process(self._clock(drawn))
+
+    def _make_process(self, clock: Clock) -> FactorProcess:
+        k, chosen = self.shape[1], self.kernel
         nugget = numbers("Design(nugget=)", self.nugget, (k,), 0, 1)
         if callable(chosen) and not isinstance(chosen, type | Kernel):
             if self.parameters or self.correlation is not None:
@@ -139,8 +154,8 @@ class Design:
                     "Design(kernel=) is a function, so `parameters` and `correlation` would have "
                     "no effect. Leave them out."
                 )
-            return FactorProcess(chosen, nugget, span)
-        kernel = resolve(Kernel, chosen)  # type: ignore[type-abstract]
+            return FactorProcess(chosen, nugget, clock)
+        kernel = prepared_kernel(resolve(Kernel, chosen), *clock)  # type: ignore[type-abstract]
         aim = 0.0 if self.correlation is None else self.correlation
         correlation = numbers("Design(correlation=)", aim, (k, k), -1, 1).copy()
         np.fill_diagonal(correlation, 1.0)
@@ -156,9 +171,9 @@ class Design:
             label = f"The kernel parameter {name!r}"
             parameters[name] = numbers(label, value, np.shape(parameters[name])).copy()
         if self.correlation is None:
-            return FactorProcess.of(kernel, parameters, nugget, span)
+            return FactorProcess.of(kernel, parameters, nugget, clock)
         free = [name for name in parameters if name not in self.parameters]
-        process = FactorProcess.tuned(kernel, parameters, nugget, span, free, correlation)
+        process = FactorProcess.tuned(kernel, parameters, nugget, clock, free, correlation)
         if (miss := np.abs(process.correlation - correlation).max()) > 0.01:
             warnings.warn(
                 f"With this nugget and these parameters, the kernel {kernel.name!r} misses "

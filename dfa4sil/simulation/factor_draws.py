@@ -2,33 +2,42 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Kernel, Parameters
+from dfa4sil.model.covariance import ANCHORS
 
 _JITTER = 1e-9
 _ENTRIES_AT_ONCE = 2_000_000
 
 
-def _rescaled(kernel: Kernel, parameters: Parameters, span: float, s: Array, t: Array) -> Array:
-    return kernel.covariance(parameters, s / span, t / span)
+class Clock(NamedTuple):
+    """The time that a kernel plugin sees as 0, and the length of time that it sees as 1."""
+
+    origin: float
+    span: float
+
+
+def _rescaled(kernel: Kernel, parameters: Parameters, clock: Clock, s: Array, t: Array) -> Array:
+    return kernel.covariance(parameters, *((x - clock.origin) / clock.span for x in (s, t)))
 
 
 class FactorProcess:
-    """A covariance function scaled to a mean variance of 1 over [0, span], with a nugget.
+    """A covariance function scaled to a mean variance of 1 over the clock's span, with a nugget.
 
     Attributes:
         correlation: The lag-0 cross-correlation, (k, k), averaged over time if it varies.
     """
 
     def __init__(
-        self, covariance: Callable[[Array, Array], Array], nugget: Array, span: float
+        self, covariance: Callable[[Array, Array], Array], nugget: Array, clock: Clock
     ) -> None:
         self._covariance, self._nugget, self._k = covariance, nugget, len(nugget)
-        anchors = np.linspace(0, span, 9)
+        anchors = clock.origin + clock.span * ANCHORS
         same_time = self._table(anchors, anchors).mean(axis=0)
         if (np.diag(same_time) <= 0).any():
             raise Dfa4silError("The design's kernel must give every factor a positive variance.")
@@ -38,9 +47,9 @@ class FactorProcess:
 
     @classmethod
     def of(
-        cls, kernel: Kernel, parameters: Parameters, nugget: Array, span: float
+        cls, kernel: Kernel, parameters: Parameters, nugget: Array, clock: Clock
     ) -> "FactorProcess":
-        return cls(partial(_rescaled, kernel, parameters, span), nugget, span)
+        return cls(partial(_rescaled, kernel, parameters, clock), nugget, clock)
 
     @classmethod
     def tuned(
@@ -48,7 +57,7 @@ class FactorProcess:
         kernel: Kernel,
         parameters: Parameters,
         nugget: Array,
-        span: float,
+        clock: Clock,
         free: list[str],
         correlation: Array,
     ) -> "FactorProcess":
@@ -60,7 +69,7 @@ class FactorProcess:
                 name: parameters[name] + step.reshape(np.shape(parameters[name]))
                 for name, step in zip(free, np.split(steps, ends[1:]), strict=False)
             }
-            return cls.of(kernel, parameters | changed, nugget, span)
+            return cls.of(kernel, parameters | changed, nugget, clock)
 
         def misses(steps: Array) -> Array:
             return np.append(moved(steps).correlation - correlation, 1e-3 * steps)

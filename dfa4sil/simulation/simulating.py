@@ -2,16 +2,20 @@
 
 import secrets
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.ragged import Units
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.catalogue import get_design
 from dfa4sil.simulation.design import Design, distinct_times
+from dfa4sil.simulation.factor_draws import FactorProcess
+from dfa4sil.simulation.observation import observed
 from dfa4sil.simulation.parts import numbers
 from dfa4sil.simulation.truth import Truth
 from dfa4sil.study import Study
@@ -39,12 +43,13 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     # were. The key keeps them apart from those of a fit with the same seed.
     parts = ("loadings", "visits", "covariates", "factors", "intercepts", "noise", "missing")
     root = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x51D,)))
-    rng = dict(zip(parts, root.spawn(len(parts)), strict=True))
+    rng = dict(zip([*parts, "observe"], root.spawn(len(parts) + 1), strict=True))
 
     loadings, subjects = _loadings(design, rng["loadings"]), _labels("s", n)
     visits = _visits(design, n, rng["visits"])
     covariates = _covariates(design, subjects, rng["covariates"])
-    factors, trajectories = _factors(design, visits, covariates, rng["factors"])
+    process = design._process_for(np.concatenate(visits))
+    factors, trajectories = _factors(design, process, visits, covariates, rng["factors"])
     intercepts = _intercepts(design, covariates, rng["intercepts"])
 
     times, offsets, rows = _ragged(visits)
@@ -70,17 +75,20 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     if trajectories is not None:
         grid = distinct_times("truth_times", design.truth_times)
         dense = xr.DataArray(trajectories, {"subject": subjects, "time": grid, "factor": labels})
-    return study, Truth(
+    truth = Truth(
         design=design,
         seed=seed,
         loadings=loadings.assign_coords(biomarker=names),
         cross_correlation=xr.DataArray(
-            design._process.correlation.copy(), {"factor": labels, "other_factor": labels}
+            process.correlation.copy(), {"factor": labels, "other_factor": labels}
         ),
         factors=at_visits.assign_coords(subject=("visit", subjects[rows]), time=("visit", times)),
         intercepts=xr.DataArray(intercepts, {"subject": subjects, "biomarker": names}),
         trajectories=dense,
     )
+    if design.observe is not None:
+        study, truth = observed(design.observe(rng["observe"], study, truth), study, truth)
+    return study, attrs.evolve(truth, spread=Units.of(study).spread)
 
 
 def _labels(prefix: str, count: int) -> np.ndarray:
@@ -125,14 +133,18 @@ def _covariates(design: Design, subjects: np.ndarray, rng: np.random.Generator) 
 
 
 def _factors(
-    design: Design, visits: list[Array], covariates: pd.DataFrame, rng: np.random.Generator
+    design: Design,
+    process: FactorProcess,
+    visits: list[Array],
+    covariates: pd.DataFrame,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array | None]:
     """The factors at the visits (N, k), and from the same draw those at `truth_times`."""
     grid = None if design.truth_times is None else distinct_times("times", design.truth_times)
     times, offsets, rows = _ragged(
         visits if grid is None else [np.union1d(v, grid) for v in visits]
     )
-    factors = design._process.draw(times, offsets, rng) * np.asarray(design.process_sd)
+    factors = process.draw(times, offsets, rng) * np.asarray(design.process_sd)
     if design.factor_mean is not None:
         mean = design.factor_mean(times.copy(), covariates.iloc[rows])
         factors += numbers("What Design(factor_mean=) returned", mean, factors.shape)

@@ -4,6 +4,7 @@ import attrs
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import Array
 from dfa4sil.simulation.design import Design
 
 
@@ -15,7 +16,7 @@ class Truth:
         design: The mechanism.
         seed: With the design and n, it gives the same study again.
         loadings: (biomarker, factor), for factors of unit variance.
-        cross_correlation: (factor, other_factor), at lag 0.
+        cross_correlation: (factor, other_factor), at lag 0, pooled over time if it varies.
         factors: (visit, factor), in the order of the study's rows, with `subject` and `time`.
         intercepts: (subject, biomarker): μ_ig plus the covariates' effects.
     """
@@ -27,6 +28,8 @@ class Truth:
     factors: xr.DataArray
     intercepts: xr.DataArray
     _trajectories: xr.DataArray | None
+    # Each biomarker's standard deviation in the study, by which factors are matched.
+    _spread: Array | None = None
 
     def __repr__(self) -> str:
         (n, p), k = self.intercepts.shape, self.loadings.shape[1]

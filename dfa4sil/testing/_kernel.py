@@ -5,13 +5,15 @@ import numpy as np
 from dfa4sil.interfaces import Array, Kernel, Parameters
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.results import Fit
-from dfa4sil.testing import _recovery
+from dfa4sil.testing import _kernel_shortcuts, _recovery
 from dfa4sil.testing._examination import (
     Examination,
     call,
     finite_array,
     finite_parameters,
+    reopened,
     require,
+    same,
     same_layout,
 )
 
@@ -24,10 +26,13 @@ def check_kernel(kernel: str | Kernel | type[Kernel], *, seed: int = 0) -> list[
     """Check that a kernel is a covariance at any parameters, and that a fit recovers it.
 
     For 1 to 5 factors, this checks shapes, symmetry, positive definiteness, and any `gradient`
-    against finite differences. It then fits a study simulated from the kernel, and saves it.
+    against finite differences. It checks that the core's shortcuts suit the kernel: sharing one
+    covariance between equal lags, and differentiating at a few of them. It then fits a study
+    simulated from the kernel, and saves it.
     """
     exam = Examination(Kernel, kernel, seed)
-    plugin, rng = exam.plugin, exam.rng
+    with exam.stage("the clock"):
+        plugin, rng = _check_clock(exam.plugin), exam.rng
     with exam.stage("start values"):
         starts = {k: _check_starts(plugin, k) for k in _SIZES}
     points = [
@@ -44,13 +49,30 @@ def check_kernel(kernel: str | Kernel | type[Kernel], *, seed: int = 0) -> list[
         with exam.stage(name):
             for k, parameters in points:
                 check(plugin, {n: np.asarray(v) for n, v in parameters.items()}, k, rng)
+    with exam.stage("stationarity"):
+        _kernel_shortcuts.check_stationarity(plugin, points)
+    with exam.stage("interpolation"):
+        _kernel_shortcuts.check_interpolation(plugin)
     with exam.stage("recovery"):
-        result = _check_recovery(exam)
+        result = _check_recovery(exam, plugin)
     return _recovery.check_file(exam, result)
 
 
 def _correlation(k: int, r: float) -> Array:
     return r ** np.abs(np.subtract.outer(np.arange(k), np.arange(k)))
+
+
+def _check_clock(kernel: Kernel) -> Kernel:
+    """The kernel, prepared for the study that it must recover."""
+    prepared = call(kernel.prepare, 0.0, _recovery.SPAN)
+    require(isinstance(prepared, Kernel), "`prepare` must return a kernel.")
+    require(
+        same(kernel.prepare(25.0, 7.0).prepare(0.0, _recovery.SPAN), prepared),
+        "`prepare` gives another result once it has seen another study. Keep the user's setting "
+        "and its scaled value in separate fields.",
+    )
+    reopened(prepared)
+    return prepared
 
 
 def _check_starts(kernel: Kernel, k: int) -> Parameters:
@@ -146,9 +168,9 @@ def _check_gradient(
             )
 
 
-def _check_recovery(exam: Examination) -> Fit:
+def _check_recovery(exam: Examination, kernel: Kernel) -> Fit:
     """Simulate away from the start values, so that a fit which never moved would fail."""
-    kernel, covariance = exam.plugin, Covariance(exam.plugin, 2)
+    covariance = Covariance(kernel, 2)
     vector = covariance.pack(kernel.initial(_correlation(2, 0.6)), nugget=0.05)
     vector[: covariance.n_own] += 0.2 * np.cos(1.0 + np.arange(covariance.n_own))
     changes: dict[str, object] = {

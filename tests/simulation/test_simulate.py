@@ -148,7 +148,7 @@ def test_visits_in_steps_and_loadings_with_a_floor():
         ({"kernel": lambda s, t: np.exp(s - t)[:, None, None] * np.eye(2)}, "not symmetric"),
         ({"n_factors": 3, "correlation": -0.9}, "positive definite"),
         ({"visits": [1, 1]}, "distinct times"),
-        ({"visits": lambda rng, n: [[0, 1]] * n}, "time_span"),
+        ({"visits": lambda rng, n: [[0, 1]] * n, "parameters": {"rate": 1}}, "no parameter"),
         ({"visits": lambda rng, n: [[0, 1]], "time_span": 1}, "each of 50 subjects"),
         ({"loadings": np.ones((5, 2)), "n_factors": 3}, "has shape"),
         ({"missing": 10}, "from 0 to 0.99"),

@@ -1,0 +1,91 @@
+"""The factors' cross-correlations: at a lag, at a time, or pooled over the study."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.covariance import Covariance
+from dfa4sil.results.draws import Draws, relabel_matrices
+from dfa4sil.results.summaries import as_times, interval_dataset, summarise
+
+_MOST_TIMES, _MOST_KERNELS = 400, 20
+
+
+def change_over_time(
+    covariance: Covariance, kernels: Array, order: Integers, sign: Array, times: Array
+) -> Array | None:
+    """How far each lag-0 correlation ranges over the visits, (k, k); None if C is stationary.
+
+    `kernels` has one row, or one for each row of `order` and `sign`. `times` are scaled.
+    """
+    times = np.unique(times)
+    times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
+    if covariance.stationary:
+        if not covariance.checked_at(times, times, kernels[-1:]).stationary:
+            raise Dfa4silError(
+                f"The kernel {covariance.kernel.name!r} depends on the time itself at its fitted "
+                "parameters, but not near its start, and so was fitted as stationary. Give its "
+                "class `varies_with_time = True`."
+            )
+        return None
+    picks = np.linspace(0, len(order) - 1, _MOST_KERNELS).astype(int)
+    native = np.array([covariance.at_times(kernels[i % len(kernels)], 0.0, times) for i in picks])
+    aligned = [relabel_matrices(one, order[picks], sign[picks]) for one in native.swapaxes(0, 1)]
+    return np.ptp(np.median(aligned, axis=1), axis=0)
+
+
+def stored_change(tree: xr.DataTree, draws: Draws) -> Array | None:
+    """`change_over_time` of a fit. Where it is absent, as in format 1, the kernel is asked."""
+    if "correlation_change" in tree["estimate"]:
+        return tree["estimate"]["correlation_change"].to_numpy()
+    times = draws.units.times(tree["constant_data"]["model_time"].to_numpy())
+    try:
+        return change_over_time(draws.covariance, draws.kernels, draws.order, draws.sign, times)
+    except Dfa4silError:
+        return None
+
+
+def pooling_note(change: Array) -> str:
+    """What to say beside correlations that are pooled over time."""
+    note = "The kernel changes with time, and these correlations are pooled over the study."
+    a, b = sorted(np.unravel_index(change.argmax(), change.shape))
+    if change[a, b] >= 0.005:
+        note += f" That of factors {a + 1} and {b + 1} at lag 0 moves by {change[a, b]:.2f}."
+    return note + " cross_correlation(at=) gives them at one time."
+
+
+def _draws_at(tree: xr.DataTree, draws: Draws, lag: float, time: float | None) -> Array:
+    """Corr(y_a(t + lag), y_b(t)) for each draw, aligned, (draws, k, k)."""
+    if lag == 0 and time is None:
+        # Stored, so that it answers without the kernel's plugin.
+        group = tree["posterior" if "cross_correlation" in tree["posterior"] else "estimate"]
+        stored = group["cross_correlation"].to_numpy()
+        return stored.reshape(-1, *stored.shape[-2:])
+    covariance, lag = draws.covariance, lag / draws.units.span
+    if time is None:
+        native = [covariance.at_lag(kernel, lag) for kernel in draws.kernels]
+    else:
+        scaled = draws.units.times(np.array([time]))
+        native = [covariance.at_times(kernel, lag, scaled)[0] for kernel in draws.kernels]
+    return relabel_matrices(np.array(native), draws.order, draws.sign)
+
+
+def cross_correlation(
+    tree: xr.DataTree, draws: Draws, lag: ArrayLike, at: ArrayLike | None, level: float
+) -> xr.Dataset:
+    """See `Fit.cross_correlation`."""
+    lags, times = as_times(lag, "lag"), [None] if at is None else as_times(at, "at").tolist()
+    sampled, factors = "cross_correlation" in tree["posterior"], tree["posterior"]["factor"].data
+    bounds = [
+        [summarise(_draws_at(tree, draws, one, time), level, sampled) for one in lags]
+        for time in times
+    ]
+    coords = {"time": times, "lag": lags, "factor": factors, "other_factor": factors}
+    result = interval_dataset(np.moveaxis(bounds, 2, 0), coords, level)
+    single = [dim for dim, given in (("time", at), ("lag", lag)) if not np.ndim(given)]  # type: ignore[arg-type]
+    result = result.isel(dict.fromkeys(single, 0), drop=True)
+    if at is None and (change := stored_change(tree, draws)) is not None:
+        result.attrs["note"] = pooling_note(change)
+    return result
