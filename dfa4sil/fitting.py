@@ -1,7 +1,7 @@
 """`fit`: from a study and settings to a Fit."""
 
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 from dfa4sil.errors import Dfa4silWarning
 from dfa4sil.inference.checkpoint import Checkpoint, fingerprint
@@ -40,7 +40,7 @@ def fit(
     draws: int = 500,
     warmup: int = 100,
     max_sweeps: int | None = None,
-    start: Fit | None = None,
+    start: Any = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
@@ -68,7 +68,8 @@ def fit(
         warmup: Sweeps discarded at the start of each chain.
         max_sweeps: Chains that disagree are doubled, and thinned to `draws`, up to this many
             sweeps each. The default is from 2 to 32 times `draws`: the cheaper a sweep, the more.
-        start: An earlier fit with the same biomarkers and k, in place of the automatic start.
+        start: In place of the automatic start, an earlier fit with the same biomarkers and k, or
+            (biomarker, factor) loadings in the study's units, as a table, an array or a file.
         workers: Threads. The default is one for each core.
         checkpoint: A file to save progress in. The same call resumes from it.
         time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep.

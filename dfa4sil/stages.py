@@ -11,25 +11,25 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
-from dfa4sil.inference.chain import Chain, State
-from dfa4sil.inference.checkpoint import Checkpoint, digest
+from dfa4sil.inference.chain import Chain
+from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.final_chains import Sampler
-from dfa4sil.interfaces import (
-    Hyperparameters,
-)
 from dfa4sil.interfaces.descriptions import describe_plugin
+from dfa4sil.model.factor_roles import prepared
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.residual_precision import is_serial
-from dfa4sil.model.specification import Model, Plugins, Specification
+from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit
 from dfa4sil.runtime.arguments import check_amount, check_count
 from dfa4sil.runtime.compile_ahead import compile_ahead
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import available_cores, one_blas_thread
+from dfa4sil.start.guided import guided_start
 from dfa4sil.start.loops_used import loops_of_rotation, loops_of_sampling
 from dfa4sil.start.pilots import automatic_start
+from dfa4sil.start.warm import WarmStart
 from dfa4sil.study import Study
 
 
@@ -44,7 +44,8 @@ class Plan:
     warmup: int
     max_sweeps: int
     storage: budget.Storage
-    start: Fit | None
+    start: Any
+    warm: WarmStart | None
 
     @classmethod
     def of(
@@ -56,7 +57,7 @@ class Plan:
         draws: int,
         warmup: int,
         max_sweeps: int | None,
-        start: Fit | None,
+        start: Any,
     ) -> Self:
         if not isinstance(study, Study):
             raise Dfa4silError(
@@ -72,22 +73,22 @@ class Plan:
         if max_sweeps is None:
             max_sweeps = budget.most_sweeps(study, k, serial, draws)
         max_sweeps = check_count("max_sweeps", max_sweeps, draws)
-        _check_start(start, study, k)
+        plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
         # An alignment that cannot serve this k should say so now, not after the sampling.
         plugins.alignment.align(np.eye(k)[None], np.eye(k))
         storage = _storage(study, k, plugins, chains, draws)
         budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
         spec = Specification.of(study, plugins)
-        return cls(spec, k, chains, draws, warmup, max_sweeps, storage, start)
+        return cls(
+            spec, k, chains, draws, warmup, max_sweeps, storage, start, _warm(start, spec, k)
+        )
 
     def settings(self, seed: int, penalty: float | str) -> dict[str, Any]:
         settings: dict[str, Any] = {"n_factors": self.k, "seed": seed, "penalty": penalty}
         settings |= {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
-        settings["max_sweeps"], start = self.max_sweeps, self.start
+        settings["max_sweeps"] = self.max_sweeps
         settings |= {kind: describe_plugin(plugin) for kind, plugin in self.spec.plugins.items()}
-        settings["start"] = (
-            "automatic" if start is None else digest(start.posterior["loadings"][0, -1])
-        )
+        settings["start"] = "automatic" if self.warm is None else self.warm.label
         return settings
 
 
@@ -124,9 +125,10 @@ def run_stages(
         stack.enter_context(compile_ahead([*loops, *loops_of_sampling(model)], limits.workers))
 
         def start(prepare: Callable[[Chain], None]) -> tuple[Chain, RotationCheck]:
-            if plan.start is None:
-                return automatic_start(model, first, prepare)
-            return _warm_start(plan.start, spec, model, first), RotationCheck()
+            if plan.warm is not None:
+                return plan.warm.chain(model, first, prepare), RotationCheck()
+            search = automatic_start if model.roles.exchangeable else guided_start
+            return search(model, first, prepare)
 
         driver = Driver(model, plugins.engine, limits.workers, bar, checkpoint, limits.time_limit)
         sampler = Sampler(
@@ -152,38 +154,7 @@ def _storage(study: Study, k: int, plugins: Plugins, chains: int, draws: int) ->
     return budget.Storage.plan(loadings.size + sum(map(np.size, parameters)), chains, draws)
 
 
-def _check_start(start: object, study: Study, k: int) -> None:
-    if start is not None and not (
-        isinstance(start, Fit)
-        and (start.study.biomarkers, start.n_factors) == (study.biomarkers, k)
-    ):
-        raise Dfa4silError(f"start= takes a Fit with the same biomarkers and {k} factors.")
-
-
-def _warm_start(start: Fit, spec: Specification, model: Model, rng: np.random.Generator) -> Chain:
-    """The last draw of `start`, with its kernel, mean and residual where they are the same."""
-    process, k, spread = model.process, model.process.k, spec.units.spread
-    draw = start._draws.draw(start._draws.count - 1)
-    loadings = draw.loadings * (start._draws.units.spread / spread)[:, None]
-
-    def same(kind: str) -> bool:
-        return start.settings[kind] == describe_plugin(getattr(spec.plugins, kind))
-
-    residual, kernel, mean = draw.residual, draw.kernel, draw.mean
-    if not same("residual"):
-        noise = start.posterior["noise_variance"].to_numpy()[-1, -1] / spread**2
-        residual = model.residual.initial(noise, noise)
-    if not same("kernel"):
-        back = np.argsort(draw.order)
-        correlation = start.cross_correlation()["estimate"].to_numpy() * np.outer(
-            draw.sign, draw.sign
-        )
-        kernel = process.covariance.pack(
-            spec.plugins.kernel.initial(correlation[np.ix_(back, back)])
-        )
-    if not same("mean"):
-        mean = np.zeros((process.design.shape[1], k))
-    state = State(
-        np.zeros((len(process.design), k)), loadings, model.prior.initial(loadings), residual
-    )
-    return Chain(model, state, Hyperparameters(kernel, mean, np.ones(k)), rng)
+def _warm(start: Any, spec: Specification, k: int) -> WarmStart | None:
+    if start is None:
+        return None
+    return (WarmStart.from_fit if isinstance(start, Fit) else WarmStart.from_table)(start, spec, k)

@@ -6,11 +6,11 @@ from dfa4sil.analysis.export import export_metaboanalyst, export_tables, tidy_ta
 from dfa4sil.analysis.factors import match_factors, top_biomarkers, variance_explained
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
-from dfa4sil.analysis.pathways import read_edges, read_gmt
 from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.selection.choice import cross_validation_table
 from dfa4sil.selection.search import PENALTIES
+from dfa4sil.study.reading.pathways import read_edges, read_gmt
 
 __all__ = [
     "PENALTIES",

@@ -10,10 +10,10 @@ import pandas as pd
 
 from dfa4sil.analysis.checks import check_factor
 from dfa4sil.analysis.factors import top_biomarkers
-from dfa4sil.analysis.pathways import as_pathways, plain_name, read_edges
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
+from dfa4sil.study.reading.pathways import plain_name, read_edges, read_pathways
 from dfa4sil.study.wording import as_names, count, fold, listing, quote, suggest, warn
 
 _COLUMNS = ["pathway", "description", "size", "measured", "hits", "expected", "p", "fdr"]
@@ -130,7 +130,7 @@ def over_representation(
     if strays := sorted(set(chosen) - set(measured)):
         raise Dfa4silError(f"The background lacks the selected {listing(strays)}. Add them to it.")
     check_count("min_size", min_size, 1)
-    members, names = as_pathways(pathways), _Names.of(measured, aliases)
+    members, names = read_pathways(pathways), _Names.of(measured, aliases)
     matches = {name: names.find(name) for name in members["member"].unique()}
     matched: set[str] = set().union(*matches.values())
     if not matched:

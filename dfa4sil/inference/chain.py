@@ -12,7 +12,7 @@ from dfa4sil.inference.moves import move_factors
 from dfa4sil.interfaces import Array, Hyperparameters, Parameters
 from dfa4sil.model.factor_posterior import draw_factors
 from dfa4sil.model.factor_process import Inverses
-from dfa4sil.model.labels import match, relabel_prior
+from dfa4sil.model.labels import relabel_prior
 from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.threads import Threads
@@ -164,7 +164,7 @@ class Chain:
     def _keep_labels(self) -> None:
         """Undo any switch since the last draw, so that draws and their moments can be averaged."""
         state = self.state
-        order, sign = match(state.loadings, self.reference)
+        order, sign = self.model.roles.match(state.loadings, self.reference)
         if (order != self._labels).any() or (sign < 0).any():
             self.state = State(
                 np.ascontiguousarray(state.factors[:, order] * sign),

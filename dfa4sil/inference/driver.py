@@ -145,4 +145,5 @@ class Driver:
             source.sweeps + len(rngs) * sampler.done,
             sampler.thin,
             self.seconds,
+            self.model.roles,
         )

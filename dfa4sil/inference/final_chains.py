@@ -10,7 +10,6 @@ from dfa4sil.inference.budget import Storage
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.inference.checkpoint import Tree, restore, snapshot
 from dfa4sil.interfaces import Alignment, Array, Engine
-from dfa4sil.model.labels import align
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.runtime.threads import Threads
 
@@ -145,7 +144,7 @@ class Sampler:
         loadings, reference = self.draws["loadings"], self.source.reference
         chains, n, p, k = loadings.shape
         flat = loadings.reshape(-1, p, k)
-        order, sign = align(self.alignment, flat, reference)
+        order, sign = self.source.model.roles.align(self.alignment, flat, reference)
         rows = np.flatnonzero(self.source.model.prior.included(flat[::20]).any(axis=(0, 2)))
         rows = rows[:: 1 + len(rows) * k // _MOST_WATCHED]
         watched = np.take_along_axis(flat[:, rows], order[:, None], axis=2) * sign[:, None]

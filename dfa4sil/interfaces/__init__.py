@@ -18,6 +18,8 @@ from dfa4sil.interfaces.registry import hookimpl, plugins, register
 from dfa4sil.interfaces.residual import Residual, Residuals
 from dfa4sil.interfaces.time_grid import TimeGrid
 from dfa4sil.runtime.compiling import compiled
+from dfa4sil.study.reading.factor_table import read_factor_table
+from dfa4sil.study.reading.pathways import read_pathways
 
 __all__ = [
     "Alignment",
@@ -40,6 +42,8 @@ __all__ = [
     "hookimpl",
     "plugins",
     "positive",
+    "read_factor_table",
+    "read_pathways",
     "register",
     "within",
 ]

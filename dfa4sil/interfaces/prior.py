@@ -1,7 +1,7 @@
 """The prior on the loadings."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -17,9 +17,25 @@ class Prior(Plugin):
 
     Each of its own parameters has shape (), (k,), (p,) or (p, k), and does not change when a
     factor changes sign. The core stores and relabels their draws by that shape.
+
+    It may treat factors differently, as a fixed pattern of zeros does. The core finds that out
+    from `mixture` and `draw`, starts in the prior's order, and never swaps such factors.
+
+    Attributes:
+        symmetric_hyperprior: A promise that factors differ in no way that `mixture` does not show,
+            which spares each fit some trial draws. A subclass does not inherit it.
     """
 
     kind: ClassVar[str] = "prior"
+    symmetric_hyperprior: ClassVar[bool] = False
+
+    def prepare(self, biomarkers: tuple[str, ...]) -> Self:
+        """This prior for a study with these biomarkers. It may be prepared again for another."""
+        return self
+
+    def factor_names(self) -> tuple[str, ...]:
+        """Names for the first factors, which summaries, figures and exports then show."""
+        return ()
 
     @abstractmethod
     def initial(self, loadings: Array) -> Parameters:

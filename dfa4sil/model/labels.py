@@ -1,10 +1,14 @@
 """Signed permutations of the factors."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Alignment, Array, Integers, Parameters
+
+Match = Callable[[Array, Array], tuple[Integers, Array]]
 
 
 def match(loadings: Array, reference: Array) -> tuple[Integers, Array]:

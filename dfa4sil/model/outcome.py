@@ -5,6 +5,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Hyperparameters, Stop
 from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factor_roles import FactorRoles
 
 
 @attrs.frozen
@@ -35,6 +36,7 @@ class Outcome:
         sweeps: Gibbs sweeps in all.
         thin: Sweeps between stored draws.
         seconds: The time that each stage took in this process.
+        roles: Which factors the prior tells apart.
     """
 
     draws: dict[str, np.ndarray]
@@ -47,3 +49,4 @@ class Outcome:
     sweeps: int
     thin: int
     seconds: dict[str, float]
+    roles: FactorRoles

@@ -1,5 +1,6 @@
 """A study and its plugins, made into the model that the sampler runs."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import attrs
@@ -22,6 +23,7 @@ from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.model.factor_posterior import Groups
 from dfa4sil.model.factor_process import Process
+from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.model.ragged import Ragged, Units
 from dfa4sil.study import Study
 
@@ -93,6 +95,11 @@ class Model:
     @groups.default
     def _groups(self) -> Groups:
         return Groups(self.process)
+
+    @cached_property
+    def roles(self) -> FactorRoles:
+        """Whatever permutes the factors must ask these."""
+        return FactorRoles.of(self.prior, self.process.ragged.values.shape[1], self.process.k)
 
 
 @attrs.frozen(eq=False)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil import __version__
-from dfa4sil.model.labels import align
 from dfa4sil.model.outcome import Outcome
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.correlations import change_over_time
@@ -36,7 +35,8 @@ def assemble(
     """The sampler's draws are changed in place, so that they are never held twice."""
     draws, units, plugins = outcome.draws, spec.units, spec.plugins
     chains, n, p, k = draws["loadings"].shape
-    order, sign = align(plugins.alignment, draws["loadings"].reshape(-1, p, k), outcome.reference)
+    flat = draws["loadings"].reshape(-1, p, k)
+    order, sign = outcome.roles.align(plugins.alignment, flat, outcome.reference)
     order, sign = order.reshape(chains, n, k), sign.reshape(chains, n, k)
     by_factor = [name for name in draws if name == "loadings" or name.startswith("prior_")]
     by_factor = [name for name in by_factor if draws[name].shape[2:][-1:] == (k,)]
@@ -111,6 +111,8 @@ def assemble(
 
     groups = {"posterior": group(posterior), "sample_stats": group(stats)}
     groups |= {"estimate": group(estimate), "engine_trace": group(trace)}
+    if names := plugins.prior.factor_names():
+        constants["factor_name"] = ("factor", np.array([*names, *[""] * k][:k], dtype=object))
     groups["constant_data"] = group(constants)
     preset = settings.get("preset", "paper")
     groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], spec, outcome, preset)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.labels import match
+from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.model.outcome import Outcome, RotationCheck
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Specification
@@ -78,6 +78,7 @@ def diagnose(
     doubts += _factor_doubts(included, correlation) or _faint_factors(
         evidence(posterior, correlation, _lasting(loadings, spec, outcome), spec), way_out
     )
+    doubts += _strays(outcome.roles, loadings / spec.units.spread[:, None], included)
     doubts += _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
     return with_doubts(found, doubts)
 
@@ -85,7 +86,7 @@ def diagnose(
 def _lasting(loadings: Array, spec: Specification, outcome: Outcome) -> Array:
     """`persistence` at the engine's estimate, in the labels of the result."""
     times, kernel = spec.units.times(spec.times), outcome.hyperparameters.kernel
-    order, _ = match(outcome.reference, loadings / spec.units.spread[:, None])
+    order, _ = outcome.roles.match(outcome.reference, loadings / spec.units.spread[:, None])
     return persistence(outcome.covariance, kernel, times, spec.study.offsets)[order]
 
 
@@ -150,6 +151,18 @@ def _faint_factors(evidence: Array, way_out: str) -> list[Doubt]:
     figures = {"evidence": evidence.min(), "bound": _LEAST_EVIDENCE}
     advice = "Use fewer factors, or more subjects." + way_out
     return [Doubt("faint", _numbers(faint), figures, advice)]
+
+
+def _strays(roles: FactorRoles, loadings: Array, included: np.ndarray) -> list[Doubt]:
+    """Data can overrule a soft prior, and the factor is then not what its name says."""
+    squares, favour = loadings**2 * included, roles.favour
+    shares = (squares * (favour > 0.1)).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+    advice = (
+        "Add free factors to take up the rest, or rule it out, as Guided(outside=0) does for "
+        "pathways."
+    )
+    stray = favour.any(axis=0) & included.any(axis=0) & (shares < 0.5)
+    return [Doubt("stray", [a], {"share": shares[a - 1]}, advice) for a in _numbers(stray)]
 
 
 def _near_copies(

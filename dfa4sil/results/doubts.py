@@ -61,6 +61,11 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "{factors} faint: these data say little there that the other factors do not, so the "
         "loadings and cross-correlations may be those of a wrong rotation.",
     ),
+    "stray": (
+        Gravity.FACTORS,
+        "{factors} not the one that its prior describes: the biomarkers that the prior favours "
+        "hold only {share:.0%} of its squared loadings.",
+    ),
     "near_copies": (
         Gravity.DATA,
         "{factors} set by a few biomarkers that nearly repeat one another, and hardly by the "

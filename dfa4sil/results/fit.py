@@ -86,7 +86,7 @@ class Fit:
 
     def _worded(self) -> xr.Dataset:
         found = self._tree["diagnostics"].to_dataset()
-        return verdict.worded(found, self._tree["estimate"]["inclusion"])
+        return verdict.worded(found, self._tree["estimate"].to_dataset()["inclusion"])
 
     def diagnostics(self) -> xr.Dataset:
         """`r_hat` and `ess_bulk` of each loading, `engine_converged`, `converged` and `verdict`."""

@@ -14,7 +14,7 @@ import numpy as np
 from dfa4sil.inference import mstep
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Array, Hyperparameters, Parameters
-from dfa4sil.model.labels import match
+from dfa4sil.model.labels import Match, match
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.residual_precision import CurrentResiduals
 from dfa4sil.model.specification import Model
@@ -33,29 +33,29 @@ def automatic_start(
 ) -> tuple[Chain, RotationCheck]:
     """A chain near the posterior's main mode. `prepare` is applied to each chain that is made."""
     evidence, between, within = factor_analysis(model.process.ragged, model.process.k, rng)
-    pilots = _Pilots(model, model.residual.initial(between, within), rng, prepare)
+    pilots = Pilots(model, model.residual.initial(between, within), rng, prepare)
     rotations = search_rotations(evidence, rng)
     for _ in range(_MOST_ROUNDS):
         chain = pilots.run(rotations[0])
-        rotations = search_rotations(_evidence(chain), rng)
-        if _same(rotations[0].loadings, chain.reference):
+        rotations = search_rotations(evidence_of(chain), rng)
+        if same(rotations[0].loadings, chain.reference):
             break
     rotations = pilots.rescored(rotations)
     if revived := pilots.best_of(weak_factors.proposals(chain, rotations[0])):
         # The rivals differed in what the weak factor did, which is now settled.
         rotations, pilots.residual = [revived.rotation], revived.residual
-    if revived or not _same(rotations[0].loadings, chain.reference):
+    if revived or not same(rotations[0].loadings, chain.reference):
         chain = pilots.run(rotations[0])
-    return chain, attrs.evolve(_rival(rotations), misfit=pilots.misfit)
+    return chain, attrs.evolve(rival(rotations), misfit=pilots.misfit)
 
 
-def _same(loadings: Array, reference: Array) -> bool:
+def same(loadings: Array, reference: Array, match: Match = match) -> bool:
     order, sign = match(loadings, reference)
     error = ((loadings[:, order] * sign - reference) ** 2).sum(axis=0)
     return bool((error <= 0.05 * (reference**2).sum(axis=0) + 0.02).all())
 
 
-def _rival(rotations: list[Rotation]) -> RotationCheck:
+def rival(rotations: list[Rotation], match: Match = match) -> RotationCheck:
     best, *others = rotations
     for other in others:
         order, sign = match(other.loadings, best.loadings)
@@ -67,7 +67,7 @@ def _rival(rotations: list[Rotation]) -> RotationCheck:
 
 
 @attrs.define
-class _Pilots:
+class Pilots:
     """Short runs, each of which hands its residual variances to the next."""
 
     model: Model
@@ -156,7 +156,7 @@ class _Pilots:
         return best if best.is_new else None
 
 
-def _evidence(chain: Chain) -> Evidence:
+def evidence_of(chain: Chain) -> Evidence:
     """Regress every biomarker, without shrinkage, on the pilot's factors."""
     draws = chain.draw_factors(_PILOT_SWEEPS)
     k, weighting = draws.shape[2], chain.weighting

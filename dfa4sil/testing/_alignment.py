@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dfa4sil.inference.final_chains import align
 from dfa4sil.interfaces import Alignment
+from dfa4sil.model.labels import align
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import Examination, call, require
 

@@ -1,13 +1,14 @@
 """The checks of a prior on the loadings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import gammainc
 
 from dfa4sil.interfaces import Array, Parameters, Prior
+from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.runtime.arguments import check_count
-from dfa4sil.testing import _recovery
+from dfa4sil.testing import _prior_roles, _recovery
 from dfa4sil.testing._examination import (
     Examination,
     call,
@@ -20,49 +21,78 @@ from dfa4sil.testing._examination import (
 )
 
 _START = np.array([[0.8, 0], [0, 0.7], [0.5, -0.5], [0, 0], [-0.6, 0], [0, 0.9], [0, 0], [0, 0]])
-_SHAPE = np.array([[1.0, 0.6], [0.6, 1.5]])
 _Draws = list[tuple[Array, Parameters]]
 
 
-def check_prior(prior: str | Prior | type[Prior], *, steps: int = 3000, seed: int = 0) -> list[str]:
+def check_prior(
+    prior: str | Prior | type[Prior],
+    *,
+    steps: int = 3000,
+    seed: int = 0,
+    biomarkers: int | Sequence[str] | None = None,
+    n_factors: int | None = None,
+) -> list[str]:
     """Check that a prior's `draw` has the right stationary distribution.
 
     Run with no data, `draw` samples the prior. Run in turn with data simulated from its current
     loadings, it must sample that same prior (Geweke, 2004), and agree with its own `mixture` and
     `slab`. So the prior must be proper. No check can tell whether it is the prior that you meant.
 
+    If it treats factors differently, `draw` and `mixture` must do so in the same way, loading by
+    loading, and a study simulated in its own pattern must be recovered.
+
     Args:
         prior: The plugin.
         steps: The length of each chain. More steps find smaller faults.
         seed: Of the simulations.
+        biomarkers: Their number or their names, for a prior that serves only those.
+        n_factors: Likewise. Both default to the shape of a matrix among its settings, if any.
     """
     exam, steps = Examination(Prior, prior, seed), check_count("steps", steps, 200)
-    plugin, rng = exam.plugin, exam.rng
+    names, k = _prior_roles.size(exam.plugin, biomarkers, n_factors)
     with exam.stage("shapes"):
-        _check_shapes(plugin, rng)
+        plugin = _prior_roles.for_study(exam.plugin, names or _prior_roles.named(len(_START)), k)
+        start, rng = _tiled(_START, len(names or _START), k), exam.rng
+        _check_shapes(plugin, start, rng)
+    with exam.stage("the factors' labels"):
+        roles = _prior_roles.check_roles(plugin, *start.shape)
+        if not roles.exchangeable:
+            _check_mixture(plugin, [draw for draw, _ in _chain(plugin, start, 0.0, steps, rng)])
     with exam.stage("strong data"):
-        _check_strong_data(plugin, rng)
+        _check_strong_data(plugin, roles, rng)
     with exam.stage("the stationary distribution"):
-        alone = [draw for draw, _ in _chain(plugin, 0.0, steps, rng)]
-        _check_stationary(plugin, alone, rng)
+        alone = [draw for draw, _ in _chain(plugin, start, 0.0, steps, rng)]
+        _check_stationary(plugin, start, alone, rng)
     with exam.stage("the mixture"):
         _check_mixture(plugin, alone)
         _check_slab(plugin, alone)
-    return _recovery.check_in_a_fit(exam)
+    with exam.stage("recovery"):
+        result = _recovery.recovered(exam, *_prior_roles.study_for(exam.plugin, names, k, rng))
+    return _recovery.check_file(exam, result)
+
+
+def _tiled(pattern: Array, p: int, k: int) -> Array:
+    return pattern[np.ix_(np.arange(p) % len(pattern), np.arange(k) % 2)]
+
+
+def _shape(k: int) -> Array:
+    """The precision of one biomarker's loadings, under data of unit strength."""
+    return 0.6 + np.diag(0.4 + 0.5 * (np.arange(k) % 2))
 
 
 def _data(loadings: Array, strength: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """The precision and score of data simulated from these loadings."""
-    precision, root = strength * _SHAPE, np.sqrt(strength) * np.linalg.cholesky(_SHAPE)
+    shape = _shape(loadings.shape[1])
+    precision, root = strength * shape, np.sqrt(strength) * np.linalg.cholesky(shape)
     score = loadings @ precision + rng.standard_normal(loadings.shape) @ root.T
     return np.tile(precision, (len(loadings), 1, 1)), score
 
 
 def _chain(
-    prior: Prior, strength: float, steps: int, rng: np.random.Generator
+    prior: Prior, start: Array, strength: float, steps: int, rng: np.random.Generator
 ) -> Iterator[tuple[tuple[Array, Parameters], Array]]:
     """Each draw after a burn-in, with the score that it was given."""
-    draw = _START.copy(), prior.initial(_START)
+    draw = start.copy(), prior.initial(start)
     for step in range(-steps // 10, steps):
         precision, score = _data(draw[0], strength, rng)
         draw = prior.draw(*draw, precision, score, rng)
@@ -71,9 +101,9 @@ def _chain(
             yield draw, score
 
 
-def _check_shapes(prior: Prior, rng: np.random.Generator) -> None:
-    p, k = _START.shape
-    for loadings in (_START, 0 * _START):
+def _check_shapes(prior: Prior, start: Array, rng: np.random.Generator) -> None:
+    p, k = start.shape
+    for loadings in (start, 0 * start):
         first = call(prior.initial, loadings)
         finite_parameters(first, "the result of `initial`", [(), (k,), (p,), (p, k)])
         result = call(prior.draw, loadings, first, *_data(loadings, 20.0, rng), rng)
@@ -83,7 +113,7 @@ def _check_shapes(prior: Prior, rng: np.random.Generator) -> None:
         )
         finite_array(result[0], (p, k), "the matrix of loadings from `draw`")
         same_layout(result[1], first, "the parameters from `draw`")
-    stack = np.array([_START, -_START])
+    stack = np.array([start, -start])
     included = call(prior.included, stack)
     require(
         np.shape(included) == stack.shape and included.dtype == bool,
@@ -92,16 +122,19 @@ def _check_shapes(prior: Prior, rng: np.random.Generator) -> None:
     require((included[0] == included[1]).all(), "`included` must not depend on a loading's sign.")
 
 
-def _check_strong_data(prior: Prior, rng: np.random.Generator) -> None:
-    """With enough data, any prior leaves clear loadings at N(P⁻¹score, P⁻¹)."""
-    true, strength = np.tile([[0.8, -0.6], [0.5, 0.7]], (4, 1)), 1e5
-    precision, score = _data(true, strength, rng)
-    centre, root = np.linalg.solve(precision[0], score.T).T, np.linalg.cholesky(precision[0])
-    draw, errors = (centre, prior.initial(centre)), []
+def _check_strong_data(prior: Prior, roles: FactorRoles, rng: np.random.Generator) -> None:
+    """With enough data, any prior leaves the clear loadings that it allows at N(P⁻¹score, P⁻¹)."""
+    allowed = _prior_roles.allowed(roles)
+    true = _tiled(np.array([[0.8, -0.6], [0.5, 0.7]]), *allowed.shape) * allowed
+    precision, score = _data(true, 1e5, rng)
+    # The data are silent on a loading that the prior rules out.
+    precision, score = precision * (allowed[:, :, None] & allowed[:, None]), score * allowed
+    centre = (np.linalg.pinv(precision) @ score[:, :, None])[:, :, 0] * allowed
+    draw, sizes = (centre, prior.initial(centre)), []
     for _ in range(600):
         draw = prior.draw(*draw, precision, score, rng)
-        errors.append((draw[0] - centre) @ root)
-    size = np.mean(np.square(errors[100:]), axis=(1, 2))
+        sizes.append(np.einsum("ga,gab,gb->", draw[0] - centre, precision, draw[0] - centre))
+    size = np.array(sizes[100:]) / allowed.sum()
     require_mean(
         size, 1.0, "with very strong data, the loadings' variance over the inverse of `precision`"
     )
@@ -121,7 +154,7 @@ def _statistics(draws: _Draws, typical: float) -> dict[str, Array]:
     return found
 
 
-def _check_stationary(prior: Prior, alone: _Draws, rng: np.random.Generator) -> None:
+def _check_stationary(prior: Prior, start: Array, alone: _Draws, rng: np.random.Generator) -> None:
     loadings = np.array([draw[0] for draw in alone])
     require(loadings.any(), "with no data, every loading stays at 0.")
     typical = float(np.quantile(np.abs(loadings[loadings != 0]), 0.9))
@@ -132,11 +165,12 @@ def _check_stationary(prior: Prior, alone: _Draws, rng: np.random.Generator) -> 
     )
     # Data of the prior's own strength: stronger data would keep the chain from mixing.
     strength = 2 / typical**2
-    joint, scores = zip(*_chain(prior, strength, len(alone), rng), strict=True)
+    joint, scores = zip(*_chain(prior, start, strength, len(alone), rng), strict=True)
     new = np.array([draw[0] for draw in joint])
     # The new loadings and the data are a draw from the joint distribution too.
-    root = np.linalg.cholesky(strength * _SHAPE)
-    noise = (np.array(scores) - new @ (strength * _SHAPE)) @ np.linalg.inv(root).T
+    precision = strength * _shape(start.shape[1])
+    root = np.linalg.cholesky(precision)
+    noise = (np.array(scores) - new @ precision) @ np.linalg.inv(root).T
     hint = "`draw` does not leave the posterior as it is: "
     require_mean((noise**2).mean(axis=(1, 2)), 1.0, hint + "the variance of the data's noise")
     pull = (noise * np.tanh(new @ root)).mean(axis=(1, 2))
@@ -163,13 +197,14 @@ def _check_mixture(prior: Prior, draws: _Draws) -> None:
     require_mean(surplus, 0.0, hint + "the share of non-zero loadings less their probability")
     excess = (loadings**2 / variance - present).mean(axis=(1, 2))
     require_mean(np.minimum(excess, 50), 0.0, hint + "the mean of loading²/variance − 1")
+    _prior_roles.check_each_loading(loadings, weight, variance)
 
 
 def _check_slab(prior: Prior, draws: _Draws) -> None:
     if (slab := call(prior.slab)) is None:
         return
     (name, shape, rate), parameters = slab, draws[0][1]
-    finite_array(parameters.get(name, ()), _START.shape[1:], f"the `slab` parameter {name!r}")
+    finite_array(parameters.get(name, ()), draws[0][0].shape[1:], f"the `slab` parameter {name!r}")
     before, after = (prior.mixture(parameters | {name: c * parameters[name]}) for c in (1, 3))
     require(
         before

@@ -61,7 +61,8 @@ def recovered(exam: Examination, study: Study, truth: Any) -> Fit:
     with warnings.catch_warnings():
         # So short a run is bound to warn, and is judged against the truth instead.
         warnings.simplefilter("ignore", Dfa4silWarning)
-        result = fit(study, 2, seed=int(exam.rng.integers(2**32)), progress=False, **settings)
+        k = truth.loadings.shape[1]
+        result = fit(study, k, seed=int(exam.rng.integers(2**32)), progress=False, **settings)
     result = result.align_to(truth)
     estimate, true = result.loadings()["estimate"].to_numpy(), truth.loadings.to_numpy()
     worst = np.unravel_index(np.abs(estimate - true).argmax(), true.shape)

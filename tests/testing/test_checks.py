@@ -10,9 +10,10 @@ from dfa4sil_plugins.alignment import SignedPermutation
 from dfa4sil_plugins.engines import Bayes, StEM
 from dfa4sil_plugins.kernels import ConvolutionProcess, Coregionalisation, Independent
 from dfa4sil_plugins.means import Constant, Trend
-from dfa4sil_plugins.priors import SpikeSlab
+from dfa4sil_plugins.priors import Guided, SpikeSlab
 from dfa4sil_plugins.residuals import Drift, White
 from dfa4sil_plugins.time_grids import Exact, ReferenceGrid
+from outside_priors import MaskInDraw, MaskInMixture
 
 BUILT_IN = dfa4sil.plugins().query("package == 'dfa4sil'")
 
@@ -31,6 +32,30 @@ def test_plugins_that_need_their_own_covariates_or_times():
     assert testing.check_time_grid(grid, span=365)
     with pytest.raises(testing.CheckFailed, match="give their `span`"):
         testing.check_time_grid(grid)
+
+
+MASK = np.repeat([[0.9, 0], [0, 0.9]], 5, axis=0)
+
+
+@attrs.frozen
+class MisplacesItsMask(MaskInDraw):
+    def mixture(self, parameters):
+        return np.array(self.mask)[:, ::-1], 0.5
+
+
+@attrs.frozen
+class BreaksItsPromise(MaskInDraw):
+    symmetric_hyperprior = True
+
+
+def test_priors_that_treat_factors_differently():
+    assert "the factors' labels" in testing.check_prior(MaskInMixture(MASK), steps=500)
+    guided = Guided(pathways={"one": list("abcd"), "two": list("efgh")}, outside=0)
+    assert testing.check_prior(guided, biomarkers=list("abcdefghijkl"), n_factors=3, steps=1000)
+    with pytest.raises(testing.CheckFailed, match="treats factors 1 and 2 differently"):
+        testing.check_prior(BreaksItsPromise(MASK), steps=200)
+    with pytest.raises(testing.CheckFailed, match="`draw` and `mixture` disagree on which"):
+        testing.check_prior(MisplacesItsMask(MASK), steps=500)
 
 
 class Flat(Independent):

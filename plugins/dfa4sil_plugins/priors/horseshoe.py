@@ -21,6 +21,7 @@ class Horseshoe(Prior):
     """
 
     name = "horseshoe"
+    symmetric_hyperprior = True
     global_scale: float = attrs.field(default=0.01, validator=positive)
     slab_sd: float = attrs.field(default=1.0, validator=positive)
     threshold: float = attrs.field(default=0.1, validator=positive)

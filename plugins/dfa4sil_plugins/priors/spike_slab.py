@@ -20,6 +20,7 @@ class SpikeSlab(Prior):
     """
 
     name = "spike_slab"
+    symmetric_hyperprior = True
     included_count: float | None = attrs.field(default=None, validator=positive)
     excluded_count: float | None = attrs.field(default=None, validator=positive)
     slab_shape: float = attrs.field(default=2.0, validator=positive)

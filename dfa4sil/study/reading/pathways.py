@@ -63,7 +63,7 @@ def read_gmt(path: PathLike, *, encoding: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["pathway", "description", "member"])
 
 
-def as_pathways(pathways: Any) -> pd.DataFrame:
+def read_pathways(pathways: Any) -> pd.DataFrame:
     """A GMT file, a table like `read_gmt`'s or a dictionary of members, as such a table."""
     if isinstance(pathways, str | os.PathLike):
         return read_gmt(pathways)
