@@ -18,27 +18,30 @@ _BYTES_PER_PROCESS = 600e6
 
 
 @contextlib.contextmanager
-def compile_ahead(loops: Iterable[Callable[..., Any]], workers: int) -> Iterator[None]:
+def compile_ahead(loops: Iterable[Callable[..., Any]], workers: int = 1) -> Iterator[None]:
     """Within the block, up to `workers` − 1 other processes compile these loops into the cache.
 
     List only what the block is sure to call, in the order of first use: helpers work from the
-    end. The arguments must be annotated from `shapes`. A loop that is left out, or whose helper
-    dies, is compiled at its first call all the same.
+    end, and go on to the loops of any block around this one. The arguments must be annotated from
+    `shapes`. A loop that is left out, or whose helper dies, is compiled at its first call.
     """
     missing = [loop for loop in loops if isinstance(loop, Loop) and not loop.ready]
-    with contextlib.ExitStack() as stack:
-        for loop in missing:
-            compiling.expected.append(loop)
-            stack.callback(compiling.expected.remove, loop)
-        names = [(loop.py_func.__module__, loop.py_func.__name__) for loop in missing]
-        for _ in range(_helpers_for(len(missing), workers)):
+    helpers = []
+    compiling.expected.extend(missing)
+    try:
+        names = [(loop.py_func.__module__, loop.py_func.__name__) for loop in compiling.expected]
+        for _ in range(_helpers_for(len(names), workers) if missing else 0):
             with contextlib.suppress(OSError):
-                child = Child(sys.path)
-                relay = threading.Thread(target=_relay, args=(child, names), daemon=True)
-                relay.start()
-                stack.callback(relay.join)
-                stack.callback(child.kill)
+                helpers.append(Child(sys.path))
+                threading.Thread(target=_relay, args=(helpers[-1], names), daemon=True).start()
         yield
+    except BaseException:
+        for helper in helpers:
+            helper.kill()
+        raise
+    finally:
+        for loop in missing:
+            compiling.expected.remove(loop)
 
 
 def _helpers_for(n_loops: int, workers: int) -> int:

@@ -35,7 +35,7 @@ def fit_with(source, folder):
     path = os.pathsep.join([str(source), str(source / "plugins")])
     before, began = os.times(), time.perf_counter()
     ended = subprocess.run(
-        [sys.executable, "-m", "dfa4sil", *command.split(), "--seed", "1", "--output", "fit.nc"],
+        [sys.executable, "-m", "dfa4sil", *command.split(), *"--seed 1 -o fit.nc --overwrite".split()],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(folder / "cache")},
         capture_output=True,
@@ -43,7 +43,6 @@ def fit_with(source, folder):
         check=True,
     )
     seconds, after = time.perf_counter() - began, os.times()
-    (folder / "fit.nc").unlink()
     return seconds, sum(after[2:4]) - sum(before[2:4]), ended.stderr
 
 
