@@ -12,41 +12,52 @@ from dfa4sil.interfaces import registry
 from dfa4sil.model.covariance import PRIOR_SD
 
 DOCS = Path(__file__).parents[1] / "docs"
+RELEASES = Path(__file__).parent / "release"
 
 
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
 
 
+def editions(guide):
+    """The guide's code today and in each release. Code that has not changed is run once."""
+    found = {"\n".join(blocks(f"{guide}.md")): "today"}
+    for frozen in sorted(RELEASES.glob(f"*/{guide}.txt")):
+        found.setdefault(frozen.read_text("utf-8"), frozen.parent.name)
+    return pytest.mark.parametrize("code", found, ids=found.values())
+
+
 @pytest.fixture
 def run(monkeypatch):
     monkeypatch.setattr(registry, "_entries", registry.entries())
 
-    def run_page(page):
+    def run_code(code):
         names = {"__name__": "tutorial"}
-        for block in blocks(page):
-            exec(compile(block, page, "exec"), names)
+        exec(compile(code, "guide", "exec"), names)
         return names
 
-    return run_page
+    return run_code
 
 
-def test_write_a_kernel(run, capsys):
-    fit = run("write-a-kernel.md")["fit"]
+@editions("write-a-kernel")
+def test_write_a_kernel(code, run, capsys):
+    fit = run(code)["fit"]
     assert fit.kernel()["half_life"].item() == pytest.approx(5, rel=0.3)
     assert fit.cross_correlation()["estimate"][0, 1] == pytest.approx(0.5, abs=0.15)
     assert "fails the check of symmetry" in capsys.readouterr().out
 
 
-def test_write_an_engine(run):
-    result = run("write-an-engine.md")["result"]
+@editions("write-an-engine")
+def test_write_an_engine(code, run):
+    result = run(code)["result"]
     assert (result["finished"] == 2).all()
     growing, stem = result["mad_mean"].squeeze().to_numpy()
     assert growing == pytest.approx(stem, abs=0.04)
 
 
-def test_write_a_prior(run):
-    names = run("write-a-prior.md")
+@editions("write-a-prior")
+def test_write_a_prior(code, run):
+    names = run(code)
     called = names["fit"].loadings()["inclusion"] > 0.5
     assert np.mean(called.to_numpy() == (names["truth"].loadings != 0).to_numpy()) > 0.95
 

@@ -35,7 +35,13 @@ def fit_with(source, folder):
     path = os.pathsep.join([str(source), str(source / "plugins")])
     before, began = os.times(), time.perf_counter()
     ended = subprocess.run(
-        [sys.executable, "-m", "dfa4sil", *command.split(), *"--seed 1 -o fit.nc --overwrite".split()],
+        [
+            sys.executable,
+            "-m",
+            "dfa4sil",
+            *command.split(),
+            *["--seed", "1", "-o", "fit.nc", "--overwrite"],
+        ],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(folder / "cache")},
         capture_output=True,
