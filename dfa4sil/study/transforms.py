@@ -132,9 +132,11 @@ def _check_domain(
     if block[bad].min() == 0:
         advice = (
             "Give pseudocount='auto', which puts half the least positive value in place of zeros, "
-            "or call censor(lower='zeros') first if 0 means not detected. ('log1p' suits only "
-            "counts: it leaves small values as they are.)"
+            "or call censor(lower='zeros') first if 0 means not detected."
         )
+        # log1p leaves small values, such as proportions, as they are.
+        if not (np.nan_to_num(block) % 1).any():
+            advice += " These are counts, which 'log1p' suits too."
     raise Dfa4silError(
         f"The {kind} transform needs values above {floor:g}, but {quote(name)} "
         f"is {block[row, j]:g} for subject {quote(study.subjects[study.visit_subjects[row]])} at "

@@ -1,14 +1,19 @@
 """What the user asked of the reader, and what the reader has to tell them."""
 
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import attrs
+import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.merging import RULES
-from dfa4sil.study.wording import as_names, check_choice, listing, tidy, warn
+from dfa4sil.study.wording import as_names, check_choice, listing, quote, tidy, warn
 
-DETECTION_RULES = ("half", "sqrt2", "limit", "missing")
+DETECTION_RULES = ("censor", "half", "sqrt2", "limit", "missing")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -24,7 +29,43 @@ def _names_or_none(names: Any) -> tuple[str, ...] | None:
     return None if names is None else _names(names)
 
 
-@attrs.frozen(kw_only=True)
+def _pairs(given: Any, option: str, example: str) -> list[tuple[str, Any]]:
+    if given is None:
+        return []
+    if not isinstance(given, Mapping | pd.Series):
+        raise Dfa4silError(f"{option}= takes a dictionary, such as {example}.")
+    return [(tidy(as_identifier(key)), value) for key, value in given.items()]
+
+
+def _visit_times(given: Any) -> dict[str, float | None]:
+    pairs = _pairs(given, "visit_times", "{'V1': 0, 'V2': 28}")
+    for label, time in pairs:
+        number = isinstance(time, Real) and not isinstance(time, bool) and math.isfinite(time)
+        if not number and time is not None:
+            shown = "..." if time is ... else repr(time)
+            raise Dfa4silError(
+                f"visit_times= gives {shown} for {quote(label)}. Give the visit's time as a "
+                "number, or None to drop its rows."
+            )
+    return {label: None if time is None else float(time) for label, time in pairs}
+
+
+def _where(given: Any) -> dict[str, list[Any]]:
+    return {
+        name: list(kept) if isinstance(kept, Iterable) and not isinstance(kept, str) else [kept]
+        for name, kept in _pairs(given, "where", "{'specimen': 'serum'}")
+    }
+
+
+class Ambiguity(Dfa4silError):
+    """A refusal that arguments of `read_study` would settle. `...` is a value for the user."""
+
+    def __init__(self, message: str, **settle: Any) -> None:
+        super().__init__(message)
+        self.settle = settle
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Options:
     """The settings of `read_study`, which documents them."""
 
@@ -36,7 +77,11 @@ class Options:
     categorical: tuple[str, ...] = attrs.field(default=(), converter=_names)
     missing: tuple[str, ...] = attrs.field(default=(), converter=_names)
     origin: str | None = attrs.field(default=None, converter=_name)
-    biomarker_column: str | None = attrs.field(default=None, converter=_name)
+    visit_covariates: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    visit_times: dict[str, float | None] = attrs.field(default=None, converter=_visit_times)
+    where: dict[str, list[Any]] = attrs.field(default=None, converter=_where)
+    limits: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    biomarker_column: tuple[str, ...] = attrs.field(default=(), converter=_names)
     value_column: str | None = attrs.field(default=None, converter=_name)
     sample_column: str | None = attrs.field(default=None, converter=_name)
     date_order: str | None = None
@@ -46,6 +91,7 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     fill_subjects: bool | None = None
+    drop_blank_subjects: bool = False
     ragged: bool = False
     layer: str | None = None
 
@@ -59,18 +105,28 @@ class Options:
             raise Dfa4silError(f"delimiter={mark!r} must be one character, such as ';' or '\\t'.")
         if self.biomarkers == ():
             raise Dfa4silError("biomarkers is empty. Name at least one, or leave it out.")
-        keys = [self.subject, self.time, *(self.covariates or ())]
+        if self.limits and self.detection_limit != "censor":
+            raise Dfa4silError("limits= belongs to detection_limit='censor'. Give that too.")
+        if self.fill_subjects and self.drop_blank_subjects:
+            raise Dfa4silError("Give fill_subjects=True or drop_blank_subjects=True, not both.")
+        keys = [self.subject, self.time, *(self.covariates or ()), *self.visit_covariates]
         twice = {name for name in keys if keys.count(name) > 1 or name in (self.biomarkers or ())}
         if twice:
             raise Dfa4silError(
-                f"{listing(sorted(twice))} is named in two of subject, time, covariates and "
-                "biomarkers. Give each column one role."
+                f"{listing(sorted(twice))} is named in two of subject, time, covariates, "
+                "visit_covariates and biomarkers. Give each column one role."
             )
+
+    @property
+    def describing(self) -> tuple[str, ...]:
+        """The columns, beside the subject and time, that describe a visit and are not modelled."""
+        origin = [self.origin] if self.origin else []
+        return (*origin, *(self.covariates or ()), *self.visit_covariates, *self.where)
 
     @property
     def named(self) -> tuple[str, ...]:
         """The columns and biomarkers that the lists of names mention."""
-        return (*(self.covariates or ()), *(self.biomarkers or ()), *self.ignore)
+        return (*self.describing, *(self.biomarkers or ()), *self.ignore)
 
 
 @attrs.frozen

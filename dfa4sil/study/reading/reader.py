@@ -1,34 +1,45 @@
 """From a table to a Study."""
 
-from collections.abc import Sequence
+import inspect
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
+import attrs
 import numpy as np
-import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.identifiers import as_identifier, is_whole, natural_key, resolve_identifiers
+from dfa4sil.study.censoring import censoring_notes
+from dfa4sil.study.identifiers import as_identifier, is_whole, natural_key
+from dfa4sil.study.joining import side_by_side
+from dfa4sil.study.reading.calls import spell_call
 from dfa4sil.study.reading.cells.times import Column, read_times
+from dfa4sil.study.reading.containers.decoding import name_of
 from dfa4sil.study.reading.containers.sources import load_table
-from dfa4sil.study.reading.layouts.basic import Measurements, read_long, read_matrix, read_wide
-from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.ordering import (
-    collect_visits,
-    dated_rows,
-    report_undated,
-    screen_biomarkers,
-    without_summaries,
-)
-from dfa4sil.study.reading.subjects import (
-    check_lookalikes,
-    fill_subjects,
-    per_subject,
-    read_covariate,
-    read_labels,
-)
-from dfa4sil.study.reading.table import Cells, Table, blanks
+from dfa4sil.study.reading.covariates import Home, locate, positions, read_covariates, second_table
+from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
+from dfa4sil.study.reading.layouts.choice import read_rows
+from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
+from dfa4sil.study.reading.layouts.measurements import Measurements
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
+from dfa4sil.study.reading.ordering import collect_visits
+from dfa4sil.study.reading.screening.biomarkers import screen_biomarkers
+from dfa4sil.study.reading.screening.controls import check_controls
+from dfa4sil.study.reading.subjects import check_lookalikes, read_labels
 from dfa4sil.study.study import Study
-from dfa4sil.study.wording import count, fold, listing, quote
+from dfa4sil.study.wording import count, fold, listing
+
+
+@attrs.frozen
+class Sources:
+    """The arguments of `read_study` that say where its tables are."""
+
+    table: Any
+    sheet: str | int | None = None
+    samples: Any = None
+    covariate_table: Any = None
+    biomarker_table: Any = None
 
 
 def read_study(
@@ -45,7 +56,7 @@ def read_study(
     missing: Sequence[str | float] | str | float | None = None,
     detection_limit: str | None = None,
     repeats: str | None = None,
-    biomarker_column: str | None = None,
+    biomarker_column: Sequence[str] | str | None = None,
     value_column: str | None = None,
     samples: Any = None,
     sample_column: str | None = None,
@@ -57,72 +68,73 @@ def read_study(
     decimal: str | None = None,
     fill_subjects: bool | None = None,
     ragged: bool = False,
+    visit_times: Mapping[Any, float | None] | None = None,
+    visit_covariates: Sequence[str] | str | None = None,
+    where: Mapping[str, Any] | None = None,
+    drop_blank_subjects: bool = False,
+    limits: Sequence[str] | str | None = None,
+    biomarker_table: Any = None,
 ) -> Study:
-    """Read a longitudinal table, by default with one row a visit.
+    """Read a longitudinal table: one row a visit, a measurement or a subject, or a matrix.
 
     Rows may come in any order. Column names match whatever their letter case and stray spaces.
     What was dropped or assumed is in the Study's `notes`, and dropping data gives one warning.
 
     Args:
-        table: A CSV, TSV, xlsx, NetCDF or h5ad file, a DataFrame, an xarray Dataset or an AnnData.
+        table: A text file, a workbook, a file of Parquet, Feather, SAS, SPSS, Stata, R, NetCDF or
+            AnnData, or a zip of one; a frame of pandas, polars or Arrow, an xarray Dataset or an
+            AnnData. Or a list of tables, with other biomarkers of the same subjects.
         subject: The column of identifiers, which stay as typed.
-        time: The column of times: numbers in any unit, or dates, which are counted in days.
+        time: The column of times: numbers in any unit, labels such as "Day 7", or dates, which
+            are counted in days. With one row a subject, the name to give the times.
         covariates: Columns with one value a subject. They are kept, not modelled.
         biomarkers: The columns to model. Default: every other numeric column that varies.
         ignore: Columns or biomarkers to leave out.
         categorical: Covariates to hold as labels even if they look like numbers.
-        origin: The column with each subject's time 0. Default for dates: their first visit.
+        origin: The column with each subject's time 0. Default for dates: their first visit,
+            which "first_visit" asks of numbers too.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024 that do not show it.
         missing: Further spellings or codes of a missing value, such as "ND" or -999.
-        detection_limit: What "<x" becomes: "half" (x/2), "sqrt2" (x/√2), "limit" (x) or "missing".
-            ">x" becomes x, or missing under the last rule. Default: such cells are refused.
+        detection_limit: "censor" keeps "<x" and ">x" as bounds, and censors values at or beyond a
+            row or column of limits. Otherwise "<x" becomes "half" (x/2), "sqrt2" (x/√2), "limit"
+            (x) or "missing", and ">x" becomes x or missing. Default: such cells are refused.
         repeats: How to merge a subject's rows at one time: "mean", "median", "first" or "last".
             Default: such rows are refused.
-        biomarker_column: The column that names the biomarker, where each row is one measurement
-            or a row of a matrix.
+        biomarker_column: The column that names the biomarker, or several that do so together,
+            where each row is one measurement or a row of a matrix. Under a stacked header, the
+            label of the row of names.
         value_column: The column with the value, where each row is one measurement.
-        samples: A sample sheet with the subject, time and covariates of each sample. `table` is
-            then a matrix with one row a biomarker and one column a sample.
+        samples: A sample sheet with the subject, time and covariates of each sample. `table` then
+            has the samples in its columns or in its rows, or one row a measurement.
         sample_column: The sample sheet's column of sample names. Default: "sample", or the first.
         covariate_table: A second table with the subject column and covariates; all of its columns
-            unless `covariates` chooses. This and `samples` take a file, a (workbook, sheet) pair
-            or a DataFrame.
+            unless `covariates` chooses. Like `samples` and `biomarker_table`, it takes a file, a
+            (file, sheet) pair or a frame.
         layer: The AnnData layer to read in place of X.
-        sheet: A workbook's sheet, by name or by position from 0. Default: the one that has the
-            named columns.
+        sheet: A workbook's sheet, an object of an R workspace or a file in a zip, by name or by
+            position from 0. Default: the one that has the named columns.
         encoding: That of a text file with no byte-order mark. Default: detected.
         delimiter: That of a text file. Default: detected.
         decimal: "." or ",". Default: detected, and refused where the cells leave it open.
         fill_subjects: Whether a blank subject means the one above. Default: only where each
             identifier stands once, at the top of its block.
         ragged: Whether lines of a text file may differ in empty cells at their end.
+        visit_times: The time of each visit label, such as {"Screening": -14, "V1": 0}. None drops
+            a label's rows.
+        visit_covariates: Columns that may change from visit to visit, such as the plate.
+        where: The rows to keep: a value, or a list of them, by column.
+        drop_blank_subjects: Whether to drop rows with no subject, such as quality controls.
+        limits: The rows or columns that hold the lower and the upper limit, for "censor".
+            Default: those with a name such as LOD, LLOQ or ULOQ.
+        biomarker_table: A second table with one row a biomarker, to keep as their `annotation`.
 
     Raises:
         Dfa4silError: The table is faulty or ambiguous. The message names the place and the mend.
     """
-    options = Options(
-        subject=subject,
-        time=time,
-        covariates=covariates,
-        biomarkers=biomarkers,
-        ignore=ignore,
-        categorical=categorical,
-        origin=origin,
-        date_order=date_order,
-        missing=missing,
-        detection_limit=detection_limit,
-        repeats=repeats,
-        biomarker_column=biomarker_column,
-        value_column=value_column,
-        sample_column=sample_column,
-        layer=layer,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        fill_subjects=fill_subjects,
-        ragged=ragged,
-    )
-    if samples is None and (biomarker_column is None) != (value_column is None):
+    given = dict(locals())
+    sources = Sources(**{name: given[name] for name in attrs.fields_dict(Sources)})
+    options = Options(**{name: given[name] for name in attrs.fields_dict(Options)})
+    if value_column is not None and not options.biomarker_column:
         raise Dfa4silError(
             "A table with one row a measurement needs both biomarker_column= and value_column=."
         )
@@ -130,7 +142,9 @@ def read_study(
         raise Dfa4silError("sample_column= belongs to a sample sheet. Give that with samples=.")
     report = Report()
     try:
-        study = _read(table, sheet, samples, covariate_table, options, report)
+        study = (_read_several if isinstance(table, list) else _read)(sources, options, report)
+    except Ambiguity as error:
+        raise _with_call(error, given) from None
     except MemoryError:
         raise Dfa4silError(
             "The memory ran out while reading the table. Keep only the biomarkers and subjects "
@@ -140,121 +154,114 @@ def read_study(
     return study
 
 
-def _read(
-    source: Any,
-    sheet: str | int | None,
-    samples: Any,
-    covariate_table: Any,
-    options: Options,
-    report: Report,
-) -> Study:
-    table, found = _read_rows(source, sheet, samples, options, report)
+def _with_call(error: Ambiguity, given: dict[str, Any]) -> Ambiguity:
+    if not error.settle:
+        return error
+    defaults = inspect.signature(read_study).parameters
+    arguments = {
+        name: value
+        for name, value in (given | error.settle).items()
+        if name != "table" and value is not defaults[name].default
+    }
+    call = spell_call(given["table"], arguments)
+    return Ambiguity(f"{error}\nThe call would be: {call}", **error.settle)
+
+
+def _read(sources: Sources, options: Options, report: Report) -> Study:
+    table, found = read_rows(sources.table, sources.sheet, sources.samples, options, report)
     labels = read_labels(table, table.find(options.subject, "subject"))
     ids = [as_identifier(label) for label in labels]
     subjects = sorted(set(ids), key=natural_key)
     check_lookalikes(subjects, "subjects", report)
-    owners = _positions(ids, subjects)
+    check_controls([table, found.source], subjects, options, report)
+    owners = positions(ids, subjects)
 
     # Covariates and the origin are looked for in the second table first.
-    homes = [(table, owners)]
+    decimal = found.decimal if sources.samples is None else None
+    homes = [Home(table, owners, decimal), Home(found.source, owners, found.decimal)]
     names = list(options.covariates or ())
-    if covariate_table is not None:
-        homes.insert(0, _second_table(covariate_table, subjects, options, report))
+    if sources.covariate_table is not None:
+        homes.insert(0, second_table(sources.covariate_table, subjects, options, report))
         if options.covariates is None:
-            names = [n for n in homes[0][0].names if n and fold(n) != fold(options.subject)]
+            taken = set(map(fold, [options.subject, *options.visit_covariates]))
+            names = [name for name in homes[0].table.names if name and fold(name) not in taken]
 
-    def locate(name: str, option: str) -> Column:
-        home, rows = next((home for home in homes if home[0].has(name)), homes[0])
-        return Column(home, home.find(name, option), rows)
-
-    time = Column(table, table.find(options.time, "time"), owners)
-    origin = None if options.origin is None else locate(options.origin, "origin")
-    times, origins, utc = read_times(time, origin, subjects, found.decimal, options, report)
-    covariates = {}
-    for name in names:
-        column = locate(name, "covariates")
-        home, j = column.table, column.position
-        cells = read_covariate(home, j, found.decimal if home is table else None, options, report)
-        covariates[name] = per_subject(home, j, cells, column.owners, subjects, "covariate")
-    if stray := [name for name in options.categorical if fold(name) not in map(fold, names)]:
-        raise Dfa4silError(f"categorical= names {listing(stray)}. Name it in covariates= too.")
-
-    owners, times, values = collect_visits(table, subjects, owners, times, found, options, report)
-    keep = screen_biomarkers(found.biomarkers, values, owners, options, report)
-    return Study(
+    time, origin = Column(table, table.find(options.time, "time"), owners), None
+    if options.origin and (
+        options.origin != "first_visit" or any(home.table.has(options.origin) for home in homes)
+    ):
+        origin = locate(homes, options.origin, "origin")[1]
+    times, origins, utc = read_times(time, origin, subjects, decimal, options, report)
+    visits = collect_visits(table, subjects, owners, times, found, options, report)
+    fixed, by_visit = read_covariates(homes, names, subjects, visits.of_row, options, report)
+    keep = screen_biomarkers(found.biomarkers, visits, options, report)
+    annotation = _annotation(found, sources.biomarker_table, options, report)
+    study = Study(
         subjects=subjects,
         biomarkers=[name for name, kept in zip(found.biomarkers, keep, strict=True) if kept],
-        offsets=np.append(0, np.cumsum(np.bincount(owners))),
-        times=times,
-        values=values[:, keep],
-        covariates=pd.DataFrame(covariates).set_axis(subjects) if covariates else None,
+        offsets=np.append(0, np.cumsum(np.bincount(visits.owners))),
+        times=visits.times,
+        values=visits.values[:, keep],
+        censored=None if visits.sides is None else visits.sides[:, keep],
+        covariates=fixed,
+        visit_covariates=by_visit,
+        annotation=annotation,
         subject_column=options.subject,
         time_column=options.time,
         origins=origins,
-        origin_column=options.origin,
+        origin_column=options.origin if origin else None,
         utc=utc,
         integer_ids=table.in_memory and all(map(is_whole, labels)),
         source=report.facts,
         notes=report.notes,
     )
+    for note in (more := censoring_notes(study)):
+        report.warn(note)
+    return attrs.evolve(study, notes=report.notes) if more else study
 
 
-def _read_rows(
-    source: Any, sheet: str | int | None, samples: Any, options: Options, report: Report
-) -> tuple[Table, Measurements]:
-    """The rows that have a subject and a time, and their values."""
-    wanted = [options.subject, options.time]
-    if samples is None:
-        table = load_table(source, wanted, options, report, sheet)
-    else:
-        table = load_table(samples, wanted, options, report)
-    subject, time = table.find(options.subject, "subject"), table.find(options.time, "time")
-    if subject == time:
-        raise Dfa4silError(f"subject= and time= both name {quote(options.time)}. Correct one.")
-    named = [options.origin, *(options.covariates or ())]
-    keys = {subject, time, *(table.find(n, "covariates") for n in named if n and table.has(n))}
-    test = options.biomarker_column if samples is None else None
-    table = table.unmerged(keys | {table.find(test, "biomarker_column")} if test else keys, report)
-    table = without_summaries(table, subject, report)
-    dated = dated_rows(table, subject, time, options)
-    table = fill_subjects(table, subject, dated, options, report)
-    report_undated(table, dated, subject, keys, options, report)
-    table = table.take(dated)
-    if samples is not None:
-        return read_matrix(source, sheet, table, options, report)
-    if options.value_column is not None:
-        return read_long(table, time, options, report)
-    return table, read_wide(table, keys, time, options, report)
-
-
-def _second_table(
-    source: Any, subjects: list[str], options: Options, report: Report
-) -> tuple[Table, Cells]:
-    """The table of covariates, and the position in `subjects` of each of its rows."""
-    wanted = [options.subject, *(options.covariates or ())]
-    table = load_table(source, wanted, options, report)
-    j = table.find(options.subject, "subject")
-    table = table.unmerged(range(len(table.names)), report)
-    table = table.take(~blanks(table.columns[j]))
-    ids = resolve_identifiers(read_labels(table, j), subjects)
-    owners = _positions(ids, subjects)
-    if (owners < 0).all():
-        raise Dfa4silError(
-            f"No subject of the covariate table ({listing(ids, 3)}) is in the study "
-            f"({listing(subjects, 3)}). Spell the identifiers alike in both."
-        )
-    if absent := sorted(set(subjects) - set(ids), key=natural_key):
-        report.warn(
-            f"The covariate table has no row for {count(len(absent), 'subject')}, whose covariates "
-            f"are missing: {listing(absent)}."
-        )
-    if extra := int((owners < 0).sum()):
+def _annotation(found: Measurements, source: Any, options: Options, report: Report) -> Any:
+    annotation = found.annotation
+    limits = [name for name in annotation.columns if LIMIT_NAME.fullmatch(name)]
+    if limits and options.detection_limit != "censor":
         report.notes.append(
-            f"Passed over {count(extra, 'covariate row')} of subjects with no visit."
+            f"The limits in {listing(limits)} were not applied; detection_limit='censor' does so."
         )
-    return table.take(owners >= 0), owners[owners >= 0]
+    if source is not None:
+        table = load_table(source, (), options, report, option="biomarker_table")
+        more = from_second_table(table, found.biomarkers, options)
+        if absent := [name for name in found.biomarkers if name not in more.index]:
+            fault = f"{table.source} has no row for {count(len(absent), 'biomarker')}"
+            if len(absent) == len(found.biomarkers):
+                raise Dfa4silError(f"{fault}: {listing(absent)}. Spell the names alike in both.")
+            report.warn(f"{fault}: {listing(absent)}.")
+        annotation = combined(annotation, more)
+    if len(annotation.columns):
+        report.facts.append(f"Annotation of the biomarkers: {listing(annotation.columns)}")
+    return annotation
 
 
-def _positions(ids: list[str], subjects: list[str]) -> Cells:
-    place = {subject: i for i, subject in enumerate(subjects)}
-    return np.array([place.get(name, -1) for name in ids], dtype=np.int64)
+def _read_several(sources: Sources, options: Options, report: Report) -> Study:
+    """Tables with other biomarkers of the same subjects, side by side."""
+    if not sources.table:
+        raise Dfa4silError("The list of tables is empty. Give at least one.")
+    for option in ("biomarkers", "ignore"):
+        if getattr(options, option):
+            raise Dfa4silError(
+                f"{option}= cannot be shared among several tables. Read each with its own, and "
+                "give them to dfa4sil.join."
+            )
+    parts, labels = [], []
+    for number, table in enumerate(sources.table, 1):
+        own = Report()
+        parts.append(_read(attrs.evolve(sources, table=table), options, own))
+        labels.append(name_of(table) if isinstance(table, str | PurePath) else f"table {number}")
+        report.warnings.extend(own.warnings)
+    uses = Counter(name for part in parts for name in part.biomarkers)
+    if shared := [name for name, times in uses.items() if times > 1]:
+        raise Dfa4silError(
+            f"{listing(shared)} stand in more than one of {listing(labels)}. If the tables are "
+            "batches of one assay, stack them with pandas.concat. If they are different assays, "
+            "read each and give them to dfa4sil.join, which keeps such names apart."
+        )
+    return side_by_side(parts, labels)

@@ -16,9 +16,9 @@ def check_cells(cells: int, what: str, cell_bytes: int = ARRAY_CELL_BYTES, mend:
     if cells > MAX_CELLS:
         raise Dfa4silError(f"{what} has {cells:,} cells; the limit is {MAX_CELLS:,}. {mend}")
     if cells * cell_bytes > 100_000_000:
-        import psutil
+        from dfa4sil.runtime.memory import memory_available  # psutil is slow to import
 
-        free = psutil.virtual_memory().available
+        free = max(memory_available(), 0)
         if cells * cell_bytes > free:
             raise Dfa4silError(
                 f"{what} has {cells:,} cells, which take about {cells * cell_bytes / 1e9:.1f} GB "
@@ -33,6 +33,12 @@ def check_columns(columns: int, what: str) -> None:
             f"{what} has {columns:,} columns or biomarkers; the limit is {MAX_COLUMNS:,}. "
             "Keep only the biomarkers that you need."
         )
+
+
+def check_shape(rows: int, columns: int, what: str, cell_bytes: int = ARRAY_CELL_BYTES) -> None:
+    """Refuse a table of this shape if it is past either limit."""
+    check_columns(columns, what)
+    check_cells(rows * columns, what, cell_bytes)
 
 
 def check_bytes(size: int, what: str) -> None:

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
@@ -19,7 +18,8 @@ from dfa4sil.study.reading.cells.numbers import (
     looks_numeric,
     missing_cells,
 )
-from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
+from dfa4sil.study.reading.screening.controls import control_mark
 from dfa4sil.study.reading.table import Cells, Table, blanks
 from dfa4sil.study.wording import count, fold, listing, quote
 
@@ -39,19 +39,30 @@ def fill_subjects(table: Table, j: int, needed: Cells, options: Options, report:
     named = cells[~blank].tolist()
     blocks = len(set(above[gaps]))
     merged = len(set(named)) == len(named) and blocks >= max(2, len(named) / 4)
-    if above[gaps[0]] < 0 or not (
-        merged if options.fill_subjects is None else options.fill_subjects
-    ):
-        hint = " pandas blanks the name NA unless keep_default_na=False." * table.in_memory
+    mark = control_mark(table, blank)
+    may_fill = above[gaps[0]] >= 0 and mark is None
+    asked = options.fill_subjects
+    if above[gaps[0]] < 0 or not (merged and may_fill if asked is None else asked):
+        start = f"Column {quote(table.names[j])} names no subject at {table.places(gaps)}."
+        if table.in_memory:
+            start += " pandas blanks the name NA unless keep_default_na=False."
+        if mark is not None:
+            raise Ambiguity(
+                f"{start} {quote(mark[1])} in {quote(mark[0])} shows that these are no patient's "
+                "visits, so give drop_blank_subjects=True.",
+                drop_blank_subjects=True,
+            )
         raise Dfa4silError(
-            f"Column {quote(table.names[j])} names no subject at {table.places(gaps)}. Fill it in "
-            f"or, if a blank means the subject above, give fill_subjects=True.{hint}"
+            f"{start} Fill it in, or give drop_blank_subjects=True to drop such rows."
+            + " Only if a blank means the subject above, give fill_subjects=True." * bool(may_fill)
         )
     note = f"Gave {count(len(gaps), 'row')} with a blank {quote(table.names[j])} the subject above."
-    (report.notes.append if options.fill_subjects else report.warn)(note)
+    (report.notes.append if asked and may_fill else report.warn)(
+        f"{note} Some are marked {quote(mark[1])}, and are no visits." if mark else note
+    )
     cells = cells.copy()
     cells[gaps] = cells[above[gaps]]
-    return attrs.evolve(table, columns=[*table.columns[:j], cells, *table.columns[j + 1 :]])
+    return table.with_column(j, cells)
 
 
 def read_labels(table: Table, j: int) -> list[Any]:
@@ -97,8 +108,7 @@ def per_subject(
         raise Dfa4silError(
             f"The {role} {quote(table.names[j])} varies within subject "
             f"{quote(subjects[owners[pair[0]]])}: it is {listing(table.columns[j][pair])} at "
-            f"{table.places(pair)}. It must have one value a subject: correct it, or keep only "
-            "the baseline value."
+            f"{table.places(pair)}. It must have one value a subject, so correct a slip."
         )
     return values.reindex(first).reset_index(drop=True)
 

@@ -1,6 +1,7 @@
 """Named columns of raw cells that remember where they came from, whatever the source."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
@@ -15,13 +16,20 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.options import Report
-from dfa4sil.study.wording import count, fold, listing, quote, suggest, tidy
+from dfa4sil.study.wording import fold, listing, quote, suggest, tidy
 
 Cells = NDArray[Any]
-HEADER_SEARCH_ROWS = 200
-_HEADER_SEARCH_CELLS = 1_000_000
 # What pandas and readr call a column that had no name.
 _NAMELESS = re.compile(r"Unnamed: \d+|\.\.\.\d+")
+
+
+@attrs.frozen(eq=False)
+class Aside:
+    """A row that describes the columns, such as their units or limits, and is no sample."""
+
+    label: str
+    cells: Cells
+    row: Any
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -38,6 +46,12 @@ class Table:
         in_memory: Whether the cells came typed, from a DataFrame or an array.
         categories: The types of categorical columns, by position.
         merged: (column, first row, last row) of cells merged downwards, in the numbers of `rows`.
+        restarts: The numbers of the rows on which the header stood again.
+        asides: The rows that describe the columns.
+        attributes: The columns that the layout shows to be no biomarkers.
+        column_word: What the file has where this table has a column.
+        about: How a file with named columns was opened, for the Study's `source`.
+        doubt: Something that the user must be told, if this table is used.
     """
 
     source: str
@@ -49,6 +63,12 @@ class Table:
     in_memory: bool = False
     categories: dict[int, pd.CategoricalDtype] = attrs.field(factory=dict)
     merged: Sequence[tuple[int, int, int]] = ()
+    restarts: Sequence[int] = ()
+    asides: Sequence[Aside] = ()
+    attributes: frozenset[int] = frozenset()
+    column_word: str = "column"
+    about: str = ""
+    doubt: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -71,8 +91,9 @@ class Table:
         if not found:
             known = [name for name in self.names if name]
             raise Dfa4silError(
-                f"There is no column {quote(name)} in {self.source}.{suggest(name, known)} Its "
-                f"columns are {listing(known, 12)}. Correct {option}=, or the header."
+                f"There is no {self.column_word} {quote(name)} in {self.source}."
+                f"{suggest(name, known)} Its {self.column_word}s are {listing(known, 12)}. Correct "
+                f"{option}=, or the header."
             )
         if len(found) > 1:
             raise Dfa4silError(
@@ -84,7 +105,9 @@ class Table:
     def place(self, row: int, column: int | None = None) -> str:
         """Such as "column 'crp', line 12 of visits.csv"."""
         where = f"{self.row_word} {self.rows[row]} of {self.source}"
-        return where if column is None else f"column {quote(self.names[column])}, {where}"
+        if column is None:
+            return where
+        return f"{self.column_word} {quote(self.names[column])}, {where}"
 
     def places(self, rows: Iterable[int]) -> str:
         """Such as "lines 3, 8 and 2 more of visits.csv"."""
@@ -98,6 +121,19 @@ class Table:
         if rows.dtype == bool and rows.all():
             return self
         return attrs.evolve(self, columns=[c[rows] for c in self.columns], rows=self.rows[rows])
+
+    def with_column(self, j: int, cells: Cells) -> "Table":
+        """With other cells in column j."""
+        return attrs.evolve(self, columns=[*self.columns[:j], cells, *self.columns[j + 1 :]])
+
+    def set_aside(self, labels: dict[int, str]) -> "Table":
+        """With the rows at these positions moved to `asides`, under their labels."""
+        moved = [
+            Aside(label, objects([column[i] for column in self.columns]), self.rows[i])
+            for i, label in labels.items()
+        ]
+        kept = self.take(~np.isin(np.arange(len(self)), list(labels)))
+        return attrs.evolve(kept, asides=[*self.asides, *moved])
 
     def unmerged(self, columns: Collection[int], report: Report) -> "Table":
         """With each merged cell of `columns` repeated on all the rows that it covers."""
@@ -124,48 +160,23 @@ def objects(cells: Sequence[Any]) -> Cells:
     return np.fromiter(cells, dtype=object, count=len(cells))
 
 
-def find_header(rows: Iterable[Sequence[Any]], wanted: Collection[str]) -> tuple[int, int, int]:
-    """The first row that holds the most `wanted` names: (names held, cells filled, position).
-
-    Where no row holds any, the first of the fullest rows, so that a message can show it.
-    """
-    keys = {fold(name) for name in wanted}
-    best, searched = (0, 0, 0), 0
-    for position, row in enumerate(rows):
-        cells = [fold(as_identifier(cell)) for cell in row]
-        held, filled = len(keys.intersection(cells) - {""}), len(cells) - cells.count("")
-        if held > best[0] or (not best[0] and filled > best[1]):
-            best = (held, filled, position)
-        searched += len(cells)
-        if held == len(keys) or searched > _HEADER_SEARCH_CELLS:
-            break
-    return best
+def match_key(cell: Any) -> str:
+    """A cell in the form in which names are compared."""
+    if type(cell) is str and cell.isascii():
+        return " ".join(cell.lower().split())
+    return fold(as_identifier(cell))
 
 
-def from_grid(
-    header: Sequence[Any], grid: Cells, rows: Cells, report: Report, **fields: Any
-) -> Table:
-    """A file's cells below its header, less blank rows and repeats of the header."""
-    names = [_column_name(cell) for cell in header]
-    table = Table(names=names, columns=list(grid.T), rows=rows, **fields)
-    filled = grid != ""
-    blank = ~filled.any(axis=1)
-    again = (grid == objects(header)).all(axis=1) & ~blank
-    if blank.any():
-        report.notes.append(f"Skipped {count(int(blank.sum()), 'blank row')} in {table.source}.")
-    if again.any():
-        report.notes.append(
-            f"Skipped the header's repeat at {table.places(np.flatnonzero(again))}."
-        )
-    return table.take(~blank & ~again)
+def plain_text(text: str) -> str:
+    """Text with no space round it, and each accent in Unicode's composed spelling."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip()
 
 
 def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     """A DataFrame's columns, and its index levels where they have names."""
     if frame.columns.nlevels > 1:
         raise Dfa4silError(f"The columns of {source} have several levels. Give each one name.")
-    size_limits.check_columns(frame.shape[1], source.capitalize())
-    size_limits.check_cells(frame.size, source.capitalize())
+    size_limits.check_shape(len(frame), frame.shape[1], source[:1].upper() + source[1:])
     named = [(name, column) for name, column in frame.items()]
     for level, name in enumerate(frame.index.names):
         if name is not None and name not in frame.columns:
@@ -173,7 +184,7 @@ def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     plain = frame.index.is_unique and frame.index.nlevels == 1
     return Table(
         source,
-        [_column_name(name) for name, _ in named],
+        [column_name(name) for name, _ in named],
         [_frame_cells(column) for _, column in named],
         frame.index.to_numpy() if plain else np.arange(len(frame)),
         row_word="row" if plain else "position",
@@ -186,7 +197,8 @@ def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     )
 
 
-def _column_name(cell: Any) -> str:
+def column_name(cell: Any) -> str:
+    """A header cell as a tidy name, or "" if it is none."""
     name = tidy(as_identifier(cell))
     return "" if _NAMELESS.fullmatch(name) else name
 
@@ -194,6 +206,9 @@ def _column_name(cell: Any) -> str:
 def _frame_cells(column: pd.Series) -> Cells:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return column.to_numpy()
+    if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        codes, distinct = pd.factorize(column)
+        return objects([*map(_plain_cell, distinct.astype(object)), ""])[codes]
     return objects(
         [
             "" if gap else _plain_cell(cell)
@@ -206,5 +221,5 @@ def _plain_cell(cell: Any) -> Any:
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "backslashreplace")
     if isinstance(cell, str):
-        return str(cell).strip()
+        return plain_text(str(cell))
     return cell if pd.api.types.is_scalar(cell) else str(cell)

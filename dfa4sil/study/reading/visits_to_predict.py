@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import resolve_identifiers
 from dfa4sil.study.reading.cells.dates import read_dates
+from dfa4sil.study.reading.cells.labels import with_labels_as_times
 from dfa4sil.study.reading.cells.numbers import missing_cells
 from dfa4sil.study.reading.cells.times import DAY, holds_dates, read_numeric_times
 from dfa4sil.study.reading.containers.sources import load_table
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.subjects import fill_subjects, per_subject, read_labels
-from dfa4sil.study.reading.table import Table
+from dfa4sil.study.reading.table import Table, plain_text
 from dfa4sil.study.study import Study
 from dfa4sil.study.wording import listing, quote
 
@@ -32,7 +33,8 @@ def read_visits(
         at: A DataFrame or a file.
         study: The study whose names, identifiers and origins apply.
         sheet: As in `read_study`.
-        **options: `encoding`, `delimiter`, `decimal` or `date_order`, as in `read_study`.
+        **options: `encoding`, `delimiter`, `decimal`, `date_order` or `visit_times`, as in
+            `read_study`.
     """
     settings = Options(subject=study.subject_column, time=study.time_column, **options)
     report = Report()
@@ -56,13 +58,30 @@ def read_visits(
             "in, or delete the row."
         )
     table = fill_subjects(table, subject, ~undated, settings, report)
-    subjects = resolve_identifiers(read_labels(table, subject), study.subjects)
+    table = _with_times(table, time, study, settings)
+    # Tables are read with their accents composed, which a Study from elsewhere may not have.
+    known, spellings = set(study.subjects), {plain_text(name): name for name in study.subjects}
+    labels = resolve_identifiers(read_labels(table, subject), study.subjects)
+    subjects = [label if label in known else spellings.get(label, label) for label in labels]
     if holds_dates(table.columns[time], compact=study.origins is not None):
         times = _days(table, time, subjects, study, settings, report)
     else:
         times = read_numeric_times(table, time, None, settings)
     report.announce()
     return subjects, times
+
+
+def _with_times(table: Table, time: int, study: Study, options: Options) -> Table:
+    """Labels such as "Week 6" are times only where the study's were labels in the same unit."""
+    report = Report()
+    timed = with_labels_as_times(table, time, options, report)
+    if not options.visit_times and not set(report.facts) <= set(study.source):
+        raise Dfa4silError(
+            f"Column {quote(options.time)} of {table.source} holds labels such as "
+            f"{quote(table.columns[time][0])}, and the study's times were not read from such. Give "
+            "the times as numbers, in the study's unit."
+        )
+    return timed
 
 
 def _days(

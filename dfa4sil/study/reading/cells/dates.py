@@ -102,7 +102,7 @@ def read_dates(
             native = isinstance(cell, dt.date | np.datetime64)
             distinct[cell] = pd.Timestamp(cell).to_pydatetime(False) if native else _match(cell)
             if distinct[cell] is None:
-                raise _not_a_date(table, j, cell)
+                raise _not_a_date(table, j, cell, options)
         _check_half_converted(table, j, distinct)
         spelt.append(distinct)
     orders: dict[Table, str] = {}
@@ -117,7 +117,7 @@ def read_dates(
             moment = _moment(parts, orders[table]) if isinstance(parts, dict) else parts
             # Spreadsheets count from 1900, and databases write the years 1 and 9999 for "none".
             if moment is None or not 1800 <= moment.year <= 2200:
-                raise _not_a_date(table, j, cell)
+                raise _not_a_date(table, j, cell, options)
             zones.setdefault(moment.tzinfo is not None, (table, j, cell))
             shift = moment.utcoffset() or dt.timedelta()
             moments[cell] = np.datetime64(moment.replace(tzinfo=None) - shift, "us")
@@ -187,8 +187,13 @@ def _cite(table: Table, j: int, cell: Any) -> str:
     return f"{quote(cell)} in {table.place(table.columns[j].tolist().index(cell), j)}"
 
 
-def _not_a_date(table: Table, j: int, cell: Any) -> Dfa4silError:
+def _not_a_date(table: Table, j: int, cell: Any, options: Options) -> Dfa4silError:
+    """A label such as "Baseline" marks a real visit, which must not be offered as missing."""
+    text = as_identifier(cell)
+    start = f"{_cite(table, j, cell)} is not a date. Write it as 2024-01-31 or 2024-01-31 14:30."
+    if not re.search(r"(?i)\d.*\d.*\d|unk|^n[./]?[dk]", text):
+        return Dfa4silError(start)
     return Dfa4silError(
-        f"{_cite(table, j, cell)} is not a date. Write it as 2024-01-31 or 2024-01-31 14:30 or, if "
-        f"it stands for a missing date, give missing=[{quote(cell)}]."
+        f"{start} Only if the date cannot be found, give missing={[*options.missing, text]}, which "
+        "drops a visit that has it for its time."
     )

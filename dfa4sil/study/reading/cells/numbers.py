@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.table import Cells, Table
 from dfa4sil.study.wording import count, listing, quote
 
@@ -31,7 +31,9 @@ _SIGNS = str.maketrans(
     _FULL_WIDTH | {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
 _LIMIT = re.compile(r"(<=?|>=?|[≤≥＜＞])\s*(.+)")
-_UNNUMBERED_LIMIT = re.compile(r"(?i)[<>]\s*[a-z]+|b?l?lo[dq]|bl[dq]|b[dq]l|ulo[dq]|not detected")
+UNNUMBERED_LIMIT = re.compile(
+    r"(?i)[<>]\s*[a-z]+|b?l?lo[dq]|bl[dq]|b[dq]l|ulo[dq]|not detected|oor\s*[<>]"
+)
 _DOUBTFUL = r"[-+−]?[1-9]\d{0,2}[.,\s]\d{3}"
 _DAMAGED = re.compile(r"[-+~]?[\d.,][\d.,\s]*(?:[%*]+|[^\W\d]{1,5}/\S+|[µμmnpk]?(?:g|mol|M|L|l))?")
 _PLAIN = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
@@ -143,13 +145,18 @@ def _decimal_evidence(
 
 @attrs.frozen
 class NumberReader:
-    """Reads columns of one table as floats, and counts what it had to interpret."""
+    """Reads columns of one table as floats, and counts what it had to interpret.
+
+    Under "censor", `censored` gathers the row, column and side of each cell such as <0.5, which
+    reads as its limit, or as NaN if it gives none.
+    """
 
     table: Table
     options: Options
     decimal: str
     tally: Counter[str] = attrs.field(factory=Counter)
     doubts: list[str] = attrs.field(factory=list)
+    censored: list[tuple[int, int, int]] = attrs.field(factory=list)
 
     def read(self, j: int, limits: bool = True, mend: str = "") -> NDArray[np.float64]:
         """Column j, with NaN for missing. Any cell that is no finite number is refused."""
@@ -201,7 +208,7 @@ class NumberReader:
                 if value is not None and re.search(rf"[{_OTHER[self.decimal]}\s'’]", cell):
                     grouped.append(row)
                 elif value is None and limits and self.options.detection_limit:
-                    value = self._substitute(cell)
+                    value = self._substitute(cell, row, j)
             if value is None:
                 bad.append(row)
             else:
@@ -212,11 +219,14 @@ class NumberReader:
             self._check_grouped(j, values, grouped)
         return values
 
-    def _substitute(self, text: str) -> float | None:
+    def _substitute(self, text: str, row: int, j: int) -> float | None:
         rule = self.options.detection_limit
         match = _LIMIT.fullmatch(text)
         limit = parse_number(match[2], self.decimal) if match else None
-        if rule == "missing" and (limit is not None or _UNNUMBERED_LIMIT.fullmatch(text)):
+        if rule == "censor" and (limit is not None or UNNUMBERED_LIMIT.fullmatch(text)):
+            self.censored.append((row, j, 1 if re.search("(?i)[>≥＞]|^ulo", text) else -1))
+            return math.nan if limit is None else limit
+        if rule == "missing" and (limit is not None or UNNUMBERED_LIMIT.fullmatch(text)):
             self.tally["limit"] += 1
             return math.nan
         if match is None or limit is None:
@@ -253,15 +263,16 @@ class NumberReader:
         more = (
             f" ({count(len(rows) - 1, 'more cell')} there: {listing(others, 3)})" if others else ""
         )
-        if limits and (_LIMIT.fullmatch(text) or _UNNUMBERED_LIMIT.fullmatch(text)):
+        if limits and (_LIMIT.fullmatch(text) or UNNUMBERED_LIMIT.fullmatch(text)):
             if self.options.detection_limit:
                 return Dfa4silError(
                     f"{start} gives no positive limit to work from{more}. Write the limit, as in "
-                    "<0.5, or use detection_limit='missing'."
+                    "<0.5, or use detection_limit='censor' with a row or column of limits."
                 )
-            return Dfa4silError(
-                f"{start} is a detection limit, not a number{more}. Choose a rule with "
-                "detection_limit='half', 'sqrt2', 'limit' or 'missing'."
+            return Ambiguity(
+                f"{start} is a detection limit, not a number{more}. detection_limit='censor' keeps "
+                "it as a bound; 'half', 'sqrt2', 'limit' and 'missing' replace it.",
+                detection_limit="censor",
             )
         if text.lower().lstrip("+-") in ("inf", "infinity"):
             return Dfa4silError(f"{start} is infinite{more}. Correct it, or leave the cell empty.")
@@ -271,10 +282,18 @@ class NumberReader:
                 f"{more}. Use one mark throughout; decimal= sets which."
             )
         if text.startswith("="):
-            mend = " Save the workbook from a spreadsheet program, which computes its formulas."
+            return Dfa4silError(
+                f"{start} is not a number{more}. Save the workbook from a spreadsheet program, "
+                "which computes its formulas."
+            )
+        # A cell with digits holds a value, which missing= would throw away.
+        if re.search(r"\d", text) and not text.startswith("#"):
+            return Dfa4silError(f"{start} is not a number{more}. Correct it.{mend}")
+        if re.fullmatch(r"(?i)n[./]?d\.?", text):
+            mend = f" If it means not detected, write the limit instead, as in <0.5.{mend}"
         return Dfa4silError(
-            f"{start} is not a number{more}. Correct it or, if it stands for a missing value, "
-            f"give missing=[{quote(text)}].{mend}"
+            f"{start} is not a number{more}. Correct it or, if it stands for a value that was not "
+            f"measured, give missing={[*self.options.missing, text[:70]]}.{mend}"
         )
 
     def summarise(self, report: Report) -> None:

@@ -1,6 +1,7 @@
 """The time column: numbers as they are, durations and dates in days."""
 
 import datetime as dt
+import re
 from collections.abc import Sequence
 
 import attrs
@@ -23,6 +24,12 @@ from dfa4sil.study.wording import count, listing, quote
 DAY = np.timedelta64(1, "D")
 # The day numbers that spreadsheets give to 1982 and to 2064.
 _SERIALS = (30_000, 60_000)
+# What SAS and Stata count from 1960, and R from 1970, for about 1980 to 2040; and a day in each.
+_COUNTS = {"days": (3_650, 30_000, 1), "seconds": (3e8, 2.6e9, 86_400)}
+_DATE_NAME = re.compile(
+    r"[A-Z0-9]*[A-Z]DTM?|(?i:(?:.*[ _.])?(?:dt|dtm)|.*(?:(?<!up)date|datum|timestamp).*)"
+)
+_SPAN_NAME = re.compile(r"(?i).*(?:since|from|after|before|diff|days?[ _.]to|(?<![a-z])age).*")
 
 
 @attrs.frozen(eq=False)
@@ -87,12 +94,8 @@ def read_times(
             )
             times = times - _origins(origin, zeros, subjects)[time.owners]
             report.facts.append(f"Origin: {quote(options.origin)} is subtracted from each time")
-        elif times.min() > _SERIALS[0] and times.max() < _SERIALS[1]:
-            report.warn(
-                f"Kept the times {times.min():g} to {times.max():g} as numbers, though they look "
-                "like a spreadsheet's dates. If they are, format the column as dates, so that they "
-                "count from each subject's start."
-            )
+        else:
+            times = _from_first_visit(times, time, options, report)
         return times, None, False
     dates, zoned = read_dates(wanted, options, report)
     if origin is None:
@@ -105,6 +108,41 @@ def read_times(
             f"Kept {count(int((times < 0).sum()), 'row')} dated before the origin (times < 0)."
         )
     return times, origins, zoned
+
+
+def _from_first_visit(times: Cells, time: Column, options: Options, report: Report) -> Cells:
+    """The times from each subject's first, if that was asked or they are plainly dates.
+
+    Dates that arrive as numbers put the subjects years apart on one axis.
+    """
+    name, low, high = time.table.names[time.position], times.min(), times.max()
+    first = pd.Series(times).groupby(time.owners).min().to_numpy()
+    since = times - first[time.owners]
+    if options.origin is not None:
+        report.facts.append("Origin: each subject's first time is subtracted")
+        return since
+    mend = "If they are, give origin='first_visit', or the column with each subject's start."
+    if low > _SERIALS[0] and high < _SERIALS[1]:
+        report.warn(
+            f"Kept the times {low:g} to {high:g} as numbers, though they look like a spreadsheet's "
+            f"dates. {mend}"
+        )
+    for unit, (least, most, day) in _COUNTS.items():
+        if not least < low <= high < most or _SPAN_NAME.fullmatch(name):
+            continue
+        if _DATE_NAME.fullmatch(name):
+            report.warn(
+                f"The times {low:.10g} to {high:.10g} in {quote(name)} look like dates stored as "
+                f"numbers of {unit}, as SAS and R store them, so they were counted in days from "
+                "each subject's first visit. origin= names a column with another start."
+            )
+            return since / day
+        if since.max() < low / 2:
+            report.warn(
+                f"Kept the times {low:.10g} to {high:.10g} as numbers, though they look like the "
+                f"dates of SAS, Stata or R, in {unit}. {mend}"
+            )
+    return times
 
 
 def _origins(origin: Column, values: Cells, subjects: Sequence[str]) -> Cells:

@@ -9,7 +9,7 @@ import pandas as pd
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.table import Table, blanks, from_frame
+from dfa4sil.study.reading.table import Aside, Table, blanks, from_frame, objects
 from dfa4sil.study.wording import count, listing, quote, suggest
 
 
@@ -33,7 +33,7 @@ def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
     n_rows = math.prod(sizes.values())
     cells = sum(max(n_rows, variable.size) for variable in dataset.data_vars.values())
     size_limits.check_cells(max(cells, n_rows), "The Dataset")
-    named = [options.subject, options.time, options.origin, *(options.covariates or ())]
+    named = [options.subject, options.time, *options.describing]
     keys = {
         name: dataset[name].variable.set_dims(sizes).transpose(*dims).values.ravel()
         for name in named
@@ -66,7 +66,7 @@ def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
 
 
 def from_anndata(data: Any, options: Options, report: Report) -> Table:
-    """AnnData with a visit in each observation. Only named columns of `obs` are used."""
+    """AnnData with a visit in each observation. Of `obs`, only named columns are used."""
     size_limits.check_columns(data.n_vars, "The AnnData")
     size_limits.check_cells(data.n_obs * data.n_vars, "The AnnData")
     if options.layer is not None and options.layer not in data.layers:
@@ -82,11 +82,11 @@ def from_anndata(data: Any, options: Options, report: Report) -> Table:
         matrix = matrix.toarray()
         report.notes.append("The matrix is sparse; its absent entries are zeros, not missing.")
     obs = from_frame(data.obs, "the AnnData's obs")
-    others = [options.origin, *(options.covariates or ())]
     used = [obs.find(options.subject, "subject"), obs.find(options.time, "time")]
-    used += [obs.find(name, "covariates") for name in others if name and obs.has(name)]
+    used += [obs.find(name, "covariates") for name in options.describing if obs.has(name)]
     used = list(dict.fromkeys(used))
     values = from_frame(pd.DataFrame(np.asarray(matrix), columns=data.var_names), "the AnnData")
+    var, blank = from_frame(data.var.reset_index(drop=True)), [""] * len(used)
     report.facts.append(f"Source: AnnData, {options.layer or 'X'}")
     return Table(
         values.source,
@@ -96,4 +96,8 @@ def from_anndata(data: Any, options: Options, report: Report) -> Table:
         row_word="observation",
         in_memory=True,
         categories={i: obs.categories[j] for i, j in enumerate(used) if j in obs.categories},
+        asides=[
+            Aside(name, objects([*blank, *cells]), name)
+            for name, cells in zip(var.names, var.columns, strict=True)
+        ],
     )

@@ -1,10 +1,13 @@
 """From a file to text: the one place that deals with encodings and line ends."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Collection
 from pathlib import Path
@@ -23,6 +26,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKERS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (b"\xfd7zXZ\x00", lzma.open),
+}
 _SAMPLE = 200_000
 
 
@@ -45,7 +53,7 @@ def name_of(source: Any) -> str:
 
 
 def read_bytes(source: Any) -> bytes | str:
-    """The content of a path or an open file, unpacked if it is gzip. Text stays text."""
+    """The content of a path or an open file, unpacked if it is packed. Text stays text."""
     name = name_of(source)
     try:
         if hasattr(source, "read"):
@@ -60,11 +68,19 @@ def read_bytes(source: Any) -> bytes | str:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise Dfa4silError(f"Cannot read {source}: {cause}. Give a readable file.") from error
-    if isinstance(data, bytes) and data.startswith(b"\x1f\x8b"):
-        try:
-            return _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), f"{name}, unpacked,")
-        except (OSError, EOFError, zlib.error) as error:
-            raise Dfa4silError(f"{name} is a damaged gzip file ({error}). Copy it anew.") from error
+    return unpacked(data, name)
+
+
+def unpacked(data: bytes | str, name: str) -> bytes | str:
+    """The content of a gzip, bzip2 or xz stream. Anything else stays as it is."""
+    for kind, (magic, opener) in _PACKERS.items():
+        if isinstance(data, bytes) and re.match(magic, data):
+            try:
+                return _read_within_limit(opener(io.BytesIO(data)), f"{name}, unpacked,")
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise Dfa4silError(
+                    f"{name} is a damaged {kind} file ({error}). Copy it anew."
+                ) from error
     return data
 
 
@@ -102,9 +118,10 @@ def decode(
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise Dfa4silError(
-            f"{name} is not a text file, or is damaged: line {line} holds a zero byte. "
-            "Save it again as CSV or xlsx."
+            f"{name} is in no format that can be read, and is not text: line {line} holds a zero "
+            "byte. Export the table as CSV, xlsx or Parquet."
         )
+    text = unicodedata.normalize("NFC", text)
     text = re.sub("\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
     return text.replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a"), encoding, doubt
 

@@ -1,4 +1,4 @@
-"""CSV and its kin: finding the delimiter and the header, and holding each line to the header."""
+"""CSV and its kin: finding the delimiter, and splitting the lines into cells."""
 
 import csv
 import re
@@ -11,58 +11,109 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.containers.decoding import decode
-from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.table import HEADER_SEARCH_ROWS, Table, find_header, from_grid
-from dfa4sil.study.wording import count
+from dfa4sil.study.reading.grid import (
+    END_MARKER,
+    HEADER_SEARCH_ROWS,
+    START_MARKER,
+    Grid,
+    find_header,
+    searched,
+)
+from dfa4sil.study.reading.options import Options
+from dfa4sil.study.reading.table import match_key
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_MOST_SECTIONS = 10
 # Tuples, which the garbage collector stops tracking: lists would slow a long file.
 Record = tuple[int, tuple[str, ...]]
 
 
-def read_delimited(
-    data: bytes | str, name: str, wanted: Collection[str], options: Options, report: Report
-) -> Table:
-    """The table under the first line that holds the `wanted` column names."""
+def read_delimited(data: bytes | str, name: str, wanted: Collection[str], options: Options) -> Grid:
+    """The cells of a text, split by the delimiter that shows the `wanted` names."""
     text, encoding, doubt = decode(data, name, options.encoding, [*wanted, *options.named])
-    if doubt:
-        report.warn(doubt)
     if not text or text.isspace():
         raise Dfa4silError(f"{name} is empty. Give a table with a header and a row for each visit.")
-    delimiter, skipped = _find_dialect(text, name, wanted, options.delimiter)
-    lines = text.rstrip("\n").split("\n")[skipped:]
-    (_, header), *records = _records(lines, delimiter, skipped, name)
-    size_limits.check_columns(len(header), name)
-    size_limits.check_cells(len(header) * len(records), name, size_limits.FILE_CELL_BYTES)
-    header = _fit_to_header(header, records, name, options.ragged, report)
+    n_lines = text.count("\n")
+    size_limits.check_cells(n_lines, name, size_limits.FILE_CELL_BYTES)
+    lines = text.rstrip("\n").split("\n")
+    # Each marked section is tried, and wins a tie with the head of the file.
+    tries = [
+        (*_find_dialect(text, lines, first, name, wanted, options.delimiter), first)
+        for first in [*islice(_marked(lines, START_MARKER, 0), _MOST_SECTIONS), 0]
+    ]
+    _, delimiter, start, marker = max(tries, key=lambda found: found[0])
+    end = next(_marked(lines, END_MARKER, start), len(lines)) if marker else len(lines)
+    records = [
+        *_prose(lines, 0, start, delimiter, name),
+        *_records(lines[start:end], delimiter, start, name),
+        *_prose(lines, end, len(lines), delimiter, name),
+    ]
+    lengths = np.array([len(cells) for _, cells in records], dtype=int)
+    width = max(int(lengths.max()), 1)
+    size_limits.check_shape(len(records), width, name, size_limits.FILE_CELL_BYTES)
+    padded = [cells + ("",) * (width - len(cells)) for _, cells in records]
     separator = _DELIMITERS.get(delimiter, repr(delimiter))
-    report.facts.append(
-        f"File: {name}: {encoding} text, separated by {separator}, header on line {skipped + 1}"
+    return Grid(
+        name,
+        f"File: {name}: {encoding} text, separated by {separator}",
+        np.array(padded, dtype=object),
+        np.array([line for line, _ in records], dtype=int),
+        row_word="line",
+        delimiter=delimiter,
+        lengths=lengths,
+        doubt=doubt,
     )
-    grid = np.array([cells for _, cells in records], dtype=object).reshape(-1, len(header))
-    rows = np.array([line for line, _ in records], dtype=int)
-    return from_grid(header, grid, rows, report, source=name, row_word="line", delimiter=delimiter)
+
+
+def _marked(lines: list[str], marker: re.Pattern[str], first: int) -> Iterator[int]:
+    """The position after each line that holds only such a marker."""
+    for i in range(first, len(lines) - 1):
+        if marker.fullmatch(lines[i][:80].strip(' \t,;|"')):
+            yield i + 1
 
 
 def _find_dialect(
-    text: str, name: str, wanted: Collection[str], given: str | None
-) -> tuple[str, int]:
-    """The delimiter under which a line holds the most wanted names, and the lines above that."""
-    n_lines = text.count("\n")
-    head = text.split("\n", HEADER_SEARCH_ROWS)[:HEADER_SEARCH_ROWS]
-    best, found = (-1, -1), (given or ",", 0)
+    text: str, lines: list[str], first: int, name: str, wanted: Collection[str], given: str | None
+) -> tuple[tuple[int, int, int], str, int]:
+    """How well the best delimiter shows the wanted names from line `first` on, itself, and where.
+
+    The names may stand on one line, as a header, or on many, as samples do that run downwards.
+    """
+    head, keys = lines[first : first + HEADER_SEARCH_ROWS], set(map(match_key, wanted))
+    best = (-1, -1, -1), given or ",", first
     for delimiter in given or _DELIMITERS:
         # Spaces stand inside names and titles too, so they are the last resort.
-        if delimiter == " " and best[1] > 1 and best[0] > 0:
+        if delimiter == " " and best[0][2] > 1 and best[0][0] > 0:
             break
-        size_limits.check_cells(text.count(delimiter) + n_lines, name, size_limits.FILE_CELL_BYTES)
+        size_limits.check_cells(
+            text.count(delimiter) + len(lines), name, size_limits.FILE_CELL_BYTES
+        )
         size_limits.check_columns(max(line.count(delimiter) for line in head), name)
+        if not keys:
+            # With no name to go by: the most lines of one length, and then the longest.
+            lengths = Counter(len(row) for row in _loose_records(head, delimiter) if len(row) > 1)
+            usual = max(((n, width) for width, n in lengths.items()), default=(0, 0))
+            if (0, *usual) > best[0] and (delimiter != " " or best[0][1] < 2):
+                rows = enumerate(_loose_records(head, delimiter))
+                start = next((i for i, row in rows if len(row) == usual[1]), 0)
+                best = (0, *usual), delimiter, first + start
+            continue
         held, filled, start = find_header(_loose_records(head, delimiter), wanted)
-        if held == len(set(wanted)) and filled > 1:
-            return delimiter, start
-        if (held, filled) > best and (held or delimiter != " "):
-            best, found = (held, filled), (delimiter, start)
-    return found
+        if held == len(keys) and filled > 1:
+            return (held, held, len(text)), delimiter, first + start
+        seen = keys & set().union(*searched(_loose_records(head, delimiter))) if held else ()
+        if (len(seen), held, filled) > best[0] and (held or delimiter != " "):
+            best = (len(seen), held, filled), delimiter, first + start
+    return best
+
+
+def _prose(lines: list[str], start: int, end: int, delimiter: str, name: str) -> list[Record]:
+    """Lines outside the table, where a stray quotation mark is no fault."""
+    try:
+        return _records(lines[start:end], delimiter, start, name)
+    except Dfa4silError:
+        rows = (next(_loose_records([line], delimiter)) for line in lines[start:end])
+        return [(i, tuple(map(str.strip, row))) for i, row in enumerate(rows, start + 1)]
 
 
 def _loose_records(head: list[str], delimiter: str) -> Iterator[list[str]]:
@@ -101,45 +152,3 @@ def _check_spanning(cells: list[str], delimiter: str, width: int) -> None:
     """Two stray quotes make one valid cell of all the rows between them."""
     if any("\n" in cell and cell.count(delimiter) >= max(width - 1, 2) for cell in cells):
         raise csv.Error("it swallows the next rows")
-
-
-def _fit_to_header(
-    header: tuple[str, ...], records: list[Record], name: str, ragged: bool, report: Report
-) -> tuple[str, ...]:
-    """Pad `records` in place to one width, and return the header at that width.
-
-    A line of another length than the rest has lost or gained a delimiter, and its cells may stand
-    under the wrong names. Lines with a single cell are remarks, and are left to be dropped later.
-    """
-    full = [record for record in records if any(record[1][1:])]
-    lengths = Counter(len(cells) for _, cells in full)
-    named = max((j + 1 for j, cell in enumerate(header) if cell), default=1)
-    if (
-        set(lengths) == {len(header) + 1}
-        and any(cells[-1] for _, cells in full)
-        and len({cells[0] for _, cells in full}) == len(full)
-    ):
-        header, named = ("", *header), named + 1
-        report.notes.append(f"The header of {name} is one cell short, so rows begin with a name.")
-    usual = len(header) if len(header) in lengths or not full else lengths.most_common(1)[0][0]
-    odd = 0
-    for line, cells in full:
-        spills = any(cells[len(header) :])
-        if spills or len(cells) != usual or len(cells) < named:
-            odd += 1
-            if spills or not ragged:
-                mend = (
-                    "Put quotes round any cell that holds the delimiter, such as a decimal comma."
-                    if spills
-                    else "If lines only differ in empty cells at their end, give ragged=True."
-                )
-                raise Dfa4silError(
-                    f"Line {line} of {name} has {count(len(cells), 'cell')}, but the header has "
-                    f"{len(header)}, so its values may stand in the wrong columns. {mend}"
-                )
-    if odd:
-        report.notes.append(f"Evened out {count(odd, 'line')} of another length with empty cells.")
-    for i, (line, cells) in enumerate(records):
-        if len(cells) != len(header):
-            records[i] = line, (cells + ("",) * len(header))[: len(header)]
-    return header

@@ -1,4 +1,4 @@
-"""Whatever the user hands over, as a Table. Files are told apart by content, not by name."""
+"""Whatever the user hands over, as pages of cells."""
 
 import os
 from collections.abc import Collection
@@ -9,20 +9,48 @@ import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.containers.arrays import from_anndata, from_dataset
+from dfa4sil.study.reading.containers.book import Book
+from dfa4sil.study.reading.containers.columnar import from_other_frame
 from dfa4sil.study.reading.containers.decoding import name_of, read_bytes
-from dfa4sil.study.reading.containers.delimited import read_delimited
-from dfa4sil.study.reading.containers.workbook import read_workbook
+from dfa4sil.study.reading.containers.formats import open_file
+from dfa4sil.study.reading.grid import Page, header_rank, with_header
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.table import Table, from_frame
 
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook",
-    b"\x89HDF": "an HDF5 or NetCDF file, whose name must end in .nc or .h5ad to be read",
-    b"PAR1": "a Parquet file",
-    b"%PDF": "a PDF document",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
-}
+
+def open_source(
+    source: Any,
+    wanted: Collection[str],
+    options: Options,
+    report: Report,
+    sheet: str | int | None = None,
+) -> tuple[Book, str | int | None]:
+    """The pages of `source`, and the one that was named, by `sheet` or in a pair (file, sheet).
+
+    The `wanted` names show how a text file is to be split.
+    """
+    if isinstance(source, tuple) and len(source) == 2:
+        source, sheet = source
+    is_path = isinstance(source, str | os.PathLike)
+    table: Table | None
+    if is_path and Path(source).suffix.lower() in (".nc", ".h5ad"):
+        table = _from_array_file(Path(source).expanduser(), options, report)
+    elif is_path or hasattr(type(source), "read"):
+        return open_file(read_bytes(source), name_of(source), wanted, options), sheet
+    elif isinstance(source, pd.DataFrame):
+        table = from_frame(source)
+    elif hasattr(source, "obs") and hasattr(source, "var_names"):
+        table = from_anndata(source, options, report)
+    elif type(source).__name__ in ("Dataset", "DataArray") and hasattr(source, "coords"):
+        table = from_dataset(source, options, report)
+    else:
+        table = from_other_frame(source)
+    if table is None:
+        raise Dfa4silError(
+            f"Cannot read a table from a {type(source).__name__}. Give a path, an open file, a "
+            "frame of pandas, polars or Arrow, an xarray Dataset or an AnnData."
+        )
+    return Book(table.source, {table.source: lambda: table}), None
 
 
 def load_table(
@@ -31,50 +59,20 @@ def load_table(
     options: Options,
     report: Report,
     sheet: str | int | None = None,
+    option: str | None = None,
 ) -> Table:
-    """The table in `source`, whose header is recognised by the `wanted` names.
-
-    `source` may be a pair of a workbook and its sheet.
-    """
-    if isinstance(source, tuple) and len(source) == 2:
-        source, sheet = source
-    is_path = isinstance(source, str | os.PathLike)
-    if is_path and Path(source).suffix.lower() in (".nc", ".h5ad"):
-        return _from_array_file(Path(source).expanduser(), options, report)
-    if is_path or hasattr(type(source), "read"):
-        return _from_file(read_bytes(source), name_of(source), sheet, wanted, options, report)
-    if isinstance(source, pd.DataFrame):
-        return from_frame(source)
-    if hasattr(source, "obs") and hasattr(source, "var_names"):
-        return from_anndata(source, options, report)
-    if type(source).__name__ in ("Dataset", "DataArray") and hasattr(source, "coords"):
-        return from_dataset(source, options, report)
-    raise Dfa4silError(
-        f"Cannot read a table from a {type(source).__name__}. Give a path, an open file, a pandas "
-        "DataFrame, an xarray Dataset or an AnnData."
-    )
+    """The table in `source` under the one row of names, which is known by the `wanted` ones."""
+    book, sheet = open_source(source, wanted, options, report, sheet)
+    page = book.choose(sheet, lambda page: header_rank(page, wanted), report, option)
+    return as_table(*with_header(page, wanted), options, report)
 
 
-def _from_file(
-    data: bytes | str,
-    name: str,
-    sheet: str | int | None,
-    wanted: Collection[str],
-    options: Options,
-    report: Report,
-) -> Table:
-    if isinstance(data, bytes):
-        if data.startswith(b"PK\x03\x04"):
-            return read_workbook(data, name, sheet, wanted, report)
-        for magic, kind in _FOREIGN.items():
-            if data.startswith(magic):
-                raise Dfa4silError(
-                    f"{name} is {kind}. Save it as xlsx or CSV, or load it with pandas and give "
-                    "the DataFrame."
-                )
-    if sheet is not None:
-        raise Dfa4silError(f"{name} is not an xlsx workbook, so it has no sheets. Remove sheet=.")
-    return read_delimited(data, name, wanted, options, report)
+def as_table(page: Page, top: int, options: Options, report: Report) -> Table:
+    """The table under row `top`, or the page itself if its columns came with names."""
+    if not isinstance(page, Table):
+        return page.table(top, options, report)
+    report.facts.extend([page.about] if page.about else [])
+    return page
 
 
 def _from_array_file(path: Path, options: Options, report: Report) -> Table:
@@ -94,7 +92,7 @@ def _from_array_file(path: Path, options: Options, report: Report) -> Table:
             data.file.close()
     except ImportError as error:
         raise Dfa4silError(
-            f"Reading {path.name} needs {error.name}: pip install anndata."
+            f'Reading {path.name} needs {error.name}: pip install "dfa4sil[anndata]".'
         ) from error
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise Dfa4silError(f"Cannot read {path}: {error}. Check that the file is whole.") from error

@@ -1,0 +1,70 @@
+"""What a file says of each biomarker, such as its unit or its pathway."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dfa4sil.study.identifiers import as_identifier
+from dfa4sil.study.reading.cells.numbers import (
+    MISSING_TEXT,
+    is_number,
+    missing_cells,
+    parse_number,
+)
+from dfa4sil.study.reading.options import Options
+from dfa4sil.study.reading.table import Cells, Table, match_key
+
+
+def as_annotation(
+    columns: Iterable[tuple[str, Cells]],
+    names: Sequence[str],
+    decimal: str | None,
+    options: Options,
+) -> pd.DataFrame:
+    """A table with one row a biomarker. Columns with decimals are numbers; codes stay text."""
+    kept: dict[str, pd.Series] = {}
+    for label, cells in columns:
+        gaps = missing_cells(cells, options, MISSING_TEXT)
+        if gaps.all():
+            continue
+        numbers = [
+            parse_number(str(cell), "." if is_number(cell) else decimal or ".")
+            for cell in cells[~gaps].tolist()
+        ]
+        if all(x is not None for x in numbers) and any(x and x % 1 for x in numbers):
+            column = pd.Series(numbers, np.flatnonzero(~gaps)).reindex(range(len(cells)))
+        else:
+            column = pd.Series(list(map(as_identifier, cells.tolist())), dtype=object).mask(gaps)
+        repeats = sum(name.partition(" #")[0] == label for name in kept)
+        kept[f"{label} #{repeats + 1}" if repeats else label] = column
+    return pd.DataFrame(kept, index=range(len(names))).set_axis(pd.Index(names, dtype=object))
+
+
+def from_second_table(table: Table, names: Sequence[str], options: Options) -> pd.DataFrame:
+    """The rows of `table` for these biomarkers, by the column that holds the most of their names.
+
+    A biomarker with no row is left out.
+    """
+    keys = [match_key(name) for name in names]
+    indexed = [table.rows] if table.in_memory and table.rows.dtype == object else []
+    spelt = [[match_key(cell) for cell in cells.tolist()] for cells in [*table.columns, *indexed]]
+    j = max(range(len(spelt)), key=lambda j: len(set(keys).intersection(spelt[j])))
+    # Exact names first, for biomarkers that differ only in letter case; and the first row of each.
+    cells = [*table.columns, *indexed][j].tolist()
+    exact = {as_identifier(cell): row for row, cell in reversed(list(enumerate(cells)))}
+    loose = {key: row for row, key in reversed(list(enumerate(spelt[j])))}
+    found = {n: exact.get(n, loose[k]) for n, k in zip(names, keys, strict=True) if k in loose}
+    table = table.take(np.array(list(found.values()), dtype=int))
+    columns = [(name, table.columns[i]) for i, name in enumerate(table.names) if name and i != j]
+    return as_annotation(columns, list(found), options.decimal, options)
+
+
+def combined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """Both side by side, for the biomarkers of the first. Where both have a cell, the second."""
+    second = second.reindex(first.index)
+    columns = {name: first[name] for name in first.columns}
+    for name in second.columns:
+        column = second[name].astype(object)
+        columns[name] = column.where(column.notna(), first[name]) if name in first else column
+    return pd.DataFrame(columns, index=first.index)

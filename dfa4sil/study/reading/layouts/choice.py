@@ -1,0 +1,120 @@
+"""Telling which layout a source is in, and reading it so."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.containers.sources import as_table, open_source
+from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page, header_rank, with_header
+from dfa4sil.study.reading.layouts.by_measurement import read_long
+from dfa4sil.study.reading.layouts.by_subject import unfolded
+from dfa4sil.study.reading.layouts.by_visit import read_wide
+from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
+from dfa4sil.study.reading.layouts.measurements import Measurements
+from dfa4sil.study.reading.layouts.sample_sheet import read_with_sheet
+from dfa4sil.study.reading.layouts.stacked import under_names
+from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.rows import key_columns, usable_rows
+from dfa4sil.study.reading.table import Table, blanks, match_key
+
+_LABEL_COLUMNS = 50
+
+
+def read_rows(
+    source: Any, sheet: str | int | None, samples: Any, options: Options, report: Report
+) -> tuple[Table, Measurements]:
+    """The rows that have a subject and a time, and their values."""
+    if samples is not None:
+        plain = attrs.evolve(options, biomarker_column=(), biomarkers=None)
+        table = _visits(_page(samples, None, options, report, "samples"), plain, report)
+        table = usable_rows(table, options, report)
+        table, found = read_with_sheet(source, sheet, table, options, report)
+    else:
+        table, found = _read_alone(_page(source, sheet, options, report), options, report)
+    for name in options.where:
+        if not found.source.has(name):
+            table.find(name, "where")
+    return table, found
+
+
+def _page(
+    source: Any,
+    sheet: str | int | None,
+    options: Options,
+    report: Report,
+    option: str | None = None,
+) -> Page:
+    wanted = [options.subject, options.time]
+    book, sheet = open_source(source, wanted, options, report, sheet)
+
+    def rank(page: Page) -> tuple[float, ...]:
+        held, filled = header_rank(page, wanted)
+        return (1.5, 0) if held < 2 and _label_column(page, options) is not None else (held, filled)
+
+    return book.choose(sheet, rank, report, option)
+
+
+def _visits(page: Page, options: Options, report: Report) -> Table:
+    page, top = with_header(page, [options.subject, options.time])
+    if isinstance(page, Grid):
+        return under_names(page, top, options, report)
+    return as_table(page, top, options, report)
+
+
+def _read_alone(page: Page, options: Options, report: Report) -> tuple[Table, Measurements]:
+    headed = header_rank(page, [options.subject, options.time])[0] == 2
+    if not headed and (j := _label_column(page, options)) is not None:
+        return _read_transposed(page, j, options, report)
+    if options.value_column is not None:
+        table = _visits(page, attrs.evolve(options, biomarker_column=()), report)
+        table = usable_rows(table, options, report)
+        rows, found = read_long(table, options, report)
+        return table.take(rows), found
+    table = _visits(page, options, report)
+    if options.biomarker_column and not table.attributes:
+        raise Dfa4silError(
+            "A table with one row a measurement needs both biomarker_column= and value_column=."
+        )
+    table = usable_rows(unfolded(table, options, report), options, report)
+    return table, read_wide(table, key_columns(table, options), options, report)
+
+
+def _label_column(page: Page, options: Options) -> int | None:
+    """The column in which the subject and the time are labels of rows. An index comes last."""
+    if isinstance(page, Grid):
+        columns = dict(enumerate(page.cells[:HEADER_SEARCH_ROWS, :_LABEL_COLUMNS].T.tolist()))
+    else:
+        firsts = enumerate(page.columns[:_LABEL_COLUMNS])
+        columns = {j: [page.names[j], *cells[:HEADER_SEARCH_ROWS]] for j, cells in firsts}
+        columns[len(page.names)] = page.rows[:HEADER_SEARCH_ROWS].tolist()
+    wanted = {match_key(options.subject), match_key(options.time)}
+    found = (j for j, cells in columns.items() if wanted <= set(map(match_key, cells)))
+    return next(found, None) if len(wanted) == 2 else None
+
+
+def _read_transposed(
+    page: Page, j: int, options: Options, report: Report
+) -> tuple[Table, Measurements]:
+    """One column a visit, with the subjects and the times in rows of the same table."""
+    wanted = {match_key(options.subject), match_key(options.time)}
+    if isinstance(page, Grid):
+        head = page.cells[:HEADER_SEARCH_ROWS]
+        keys = [i for i, cell in enumerate(head[:, j]) if match_key(cell) in wanted]
+        samples = (j + 1 + np.flatnonzero((head[keys, j + 1 :] != "").any(axis=0))).tolist()
+        top = int(np.argmax(2 * (head[:, samples] != "").sum(axis=1) >= len(samples)))
+        page = page.with_row_names(top, report)
+    else:
+        start, top = (j + 1) % (len(page.names) + 1), 0
+        samples = [i for i in range(start, len(page.names)) if not blanks(page.columns[i]).all()]
+    if not samples:
+        raise Dfa4silError(
+            f"The subject and the time are rows of {page.source}, but no visit follows them. Give "
+            "one column for each."
+        )
+    matrix = split_matrix(page, top, samples, options, report)
+    table = usable_rows(matrix.described.take(np.array(samples)), options, report)
+    report.facts.append("Layout: one column a visit, with the subject and the time in rows")
+    found = read_matrix(matrix, samples, table.rows - 1, options, report)
+    return table, attrs.evolve(found, source=table)

@@ -1,0 +1,1 @@
+"""Finding what can be read but is probably not meant: bookkeeping, controls, mixed units."""

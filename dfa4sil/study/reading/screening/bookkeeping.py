@@ -1,0 +1,144 @@
+"""Columns of numbers that are no measurements: counters, clocks, plates, flags and totals.
+
+Such a column can take over a factor. Where both its name and its values say what it is, it is
+left out; where only one does, it is kept. Either way a warning names it.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from dfa4sil.study.merging import run_starts
+from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
+from dfa4sil.study.reading.options import Report
+from dfa4sil.study.reading.ordering import Visits
+from dfa4sil.study.reading.screening.words import words_of
+from dfa4sil.study.reading.table import Cells
+from dfa4sil.study.wording import count, quote
+
+# Each pattern is for the words of a name, joined by spaces.
+_NAMES = {
+    "counter": r"(?:\w+ ){0,2}(?:id|barcode|accession|index|order|seq|nr|no|num|number|#)|row|"
+    r"rownum|record|obs|sample|\w\wseq|sampleid|unnamed \d+",
+    "clock": r"(?:\w+ ){0,3}(?:visit|visitnum|visitdy|avisitn|ady|lbdy|days?|weeks?|months?|years?|"
+    r"hours?|age|time|timepoint|date|cycle|wave|collection)(?: \w+){0,3}",
+    "code": r"(?:\w+ ){0,1}(?:plate|batch|run|well|box|lane|site|cent(?:er|re)|slide|lot|replicate|"
+    r"rep|flag|qc|arm|group)(?: (?:id|no|nr|num|number|day|code))?|(?:\w+ )+(?:complete|flag)",
+    "total": r"(?:grand |row |sub ?)?(?:totals?|sum|mean|average|median|sd)|tic|library size|"
+    r"(?:total|sum of|number of|num|n) (?:reads|counts?|ion \w+|area|intensity|abundance)|"
+    r"(?:read|sequencing) (?:count|depth)s?|depth",
+    "control": r"(?:\w+ ){0,2}(?:ctrl|control)(?: \d+)?|qc .*|.*norm scale.*|dilution(?: factor)?|"
+    r"unmapped|unintegrated|ungrouped|no feature|ambiguous|too low a qual|not aligned|"
+    r"alignment not unique|n (?:unmapped|multimapping|no feature|ambiguous)",
+}
+_PLAIN_CLOCK = re.compile(r"visit(?:num| n\w+)?|days?|weeks?|months?|years?|time ?(?:point)?|date")
+_REASONS = {
+    "counter": "counts or labels the rows",
+    "clock": "rises with time in every subject",
+    "code": "has a few whole values",
+    "total": "is a total or a summary",
+    "control": "is named like a control or a limit",
+    "clade": "is a sum of the clades within it",
+}
+_MOST_NAMED = 12
+
+
+def find_bookkeeping(names: Sequence[str], visits: Visits, keep: Cells, report: Report) -> Cells:
+    """True for the columns to leave out, among those to `keep`."""
+    values = visits.values
+    titled, acts = _by_name(names), _by_values(visits, keep)
+    sure, suspect = {}, {}
+    for g in np.flatnonzero(keep).tolist():
+        if agreed := [kind for kind in titled[g] if kind in acts and acts[kind][0][g]]:
+            sure[g] = agreed[0]
+        elif shown := [kind for kind, (_, strong) in acts.items() if strong[g]]:
+            suspect[g] = shown[0]
+        elif "control" in titled[g] or "total" in titled[g] or "clade" in titled[g]:
+            suspect[g] = titled[g][-1]
+        elif _PLAIN_CLOCK.fullmatch(" ".join(words_of(names[g]))):
+            suspect[g] = ""
+    # Among counts, a few whole values are nothing odd.
+    rest = [g for g in np.flatnonzero(keep).tolist() if g not in sure]
+    if 2 * (np.nan_to_num(values[:, rest]) % 1).any(axis=0).sum() < len(rest):
+        suspect = {g: kind for g, kind in suspect.items() if kind != "code"}
+    if not rest:
+        sure, suspect = {}, sure
+    if sure:
+        report.warn(
+            f"Left out {count(len(sure), 'column')} of bookkeeping: {_told(sure, names)}. Name "
+            "them in ignore= or visit_covariates= to confirm it, or in biomarkers= to model them."
+        )
+    if suspect:
+        report.warn(
+            f"Took {count(len(suspect), 'column')} for biomarkers that may be bookkeeping: "
+            f"{_told(suspect, names)}. Name any that are in ignore= or visit_covariates=."
+        )
+    return np.isin(np.arange(len(names)), list(sure))
+
+
+def _told(kinds: dict[int, str], names: Sequence[str]) -> str:
+    parts = []
+    for kind in dict.fromkeys(kinds.values()):
+        own = [quote(names[g]) for g in kinds if kinds[g] == kind]
+        more = f" and {len(own) - _MOST_NAMED:,} more" if len(own) > _MOST_NAMED else ""
+        reason = _REASONS.get(kind, "is named like a time")
+        parts.append(f"{', '.join(own[:_MOST_NAMED])}{more} ({'each ' * (len(own) > 1)}{reason})")
+    return "; ".join(parts)
+
+
+def _by_name(names: Sequence[str]) -> list[list[str]]:
+    """The kinds of bookkeeping that each name suggests."""
+    patterns = {kind: re.compile(pattern) for kind, pattern in _NAMES.items()}
+    parents = {name.rpartition("|")[0] for name in names}
+    found = []
+    for name in names:
+        words = words_of(name)
+        kinds = [kind for kind, pattern in patterns.items() if pattern.fullmatch(" ".join(words))]
+        # R calls the row names that it wrote X. Nitric oxide is NO.
+        if name == "NO":
+            kinds = []
+        kinds += ["counter"] * (name in ("X", "X.1", "V1") and name == names[0])
+        kinds += ["control"] * any(LIMIT_NAME.fullmatch(word) for word in words[-1:])
+        found.append(kinds + ["clade"] * (name in parents))
+    return found
+
+
+def _by_values(visits: Visits, keep: Cells) -> dict[str, tuple[Cells, Cells]]:
+    """For each kind, the columns that fit it, and those that can hardly do so by chance."""
+    values = visits.values
+    ordered = np.sort(values, axis=0)
+    n = (~np.isnan(values)).sum(axis=0)
+    distinct = 1 + (np.diff(ordered, axis=0) > 0).sum(axis=0)
+    whole = ~(np.nan_to_num(values) % 1).any(axis=0)
+    span = np.fmax.reduce(values, axis=0) - ordered[0] + 1
+    # Evidence is in nats, and must outweigh the number of columns that had the chance.
+    enough = math.log(1000 * max(keep.sum(), 1))
+    unique = whole & (distinct == n) & (n >= 6)
+    crowding = np.where(unique, n * (n - 1) / (2 * np.fmax(span, 1)), 0)
+
+    same = ~run_starts(visits.owners)[1:]
+    steps = np.diff(values, axis=0)[same]
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    # In a random order a subject's m-th value is the highest so far once in m times.
+    rank = np.arange(len(values)) - np.searchsorted(visits.owners, visits.owners) + 1
+    surprise = np.log(rank[1:][same]) @ (steps > 0)
+    steady = (falls == 0) & (rises >= 3)
+
+    parts = np.where(keep, np.nan_to_num(values), 0)
+    others = parts.sum(axis=1, keepdims=True) - parts
+    summed = np.isclose(parts, others, rtol=1e-3).all(axis=0)
+    summed |= np.isclose(parts, others / max(keep.sum() - 1, 1), rtol=1e-3).all(axis=0)
+    summed &= (keep.sum() > 2) & (n >= 3)
+
+    few = whole & (n >= 6) & (distinct <= np.maximum(3, n / 3))
+    return {
+        "clock": (
+            steady & (surprise > 3),
+            steady & (surprise > enough) & (rises >= 0.9 * (~np.isnan(steps)).sum(axis=0)),
+        ),
+        "counter": (unique, unique & (n >= 8) & ((span == n) | (crowding > enough))),
+        "total": (summed, summed),
+        "code": (few, few & (distinct <= 3) & (n >= 12) & (rises + falls > 0)),
+    }
