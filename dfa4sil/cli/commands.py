@@ -10,10 +10,12 @@ from cyclopts import App, Group, Parameter
 
 import dfa4sil
 from dfa4sil.cli import values
-from dfa4sil.cli.console import as_flags, complain, say
+from dfa4sil.cli.console import complain, say
+from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import Model, Preparing, Reading, Running, given
 from dfa4sil.cli.outputs import claim, make_folder
 from dfa4sil.cli.values import Codes, MaybeWhole, Names, Switch, Whole
+from dfa4sil.errors import Dfa4silError
 
 if TYPE_CHECKING:
     from dfa4sil.results import Fit
@@ -74,11 +76,18 @@ def check(
 ) -> None:
     """Show how a table is understood, without fitting.
 
+    Given only a file that does not read as it is, describe it and suggest the options.
+
     Args:
-        table: A CSV, TSV, xlsx, NetCDF or h5ad file.
+        table: A text file, a workbook, or a file of R, SAS, SPSS, Stata, Parquet and others.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        study = preparing.read(table, reading)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            study = preparing.read(table, reading)
+    except Dfa4silError:
+        if (reading, preparing) != (_READING, _PREPARING):
+            raise
+        return _suggest(table)
     # The description holds the notes, so they need not be told twice.
     for warning in caught:
         if not set(str(warning.message).splitlines()) <= set(study.notes):
@@ -119,7 +128,7 @@ def fit(
     """Fit your own table, print a summary, and save the fit and a figure.
 
     Args:
-        table: A CSV, TSV, xlsx, NetCDF or h5ad file.
+        table: A text file, a workbook, or a file of R, SAS, SPSS, Stata, Parquet and others.
         factors: The number of factors.
         output: The NetCDF file to write, such as fit.nc.
         penalty: The weight of the roughness penalty, or cv to cross-validate it.
@@ -173,7 +182,7 @@ def cv(
     """Cross-validate the number of factors and the roughness penalty.
 
     Args:
-        table: A CSV, TSV, xlsx, NetCDF or h5ad file.
+        table: A text file, a workbook, or a file of R, SAS, SPSS, Stata, Parquet and others.
         factors: The numbers of factors to try, as 2,3,4 or 2-4.
         penalty: The penalties to try, as 0,0.5,3. Default: 0, and 17 from 0.018 to 55.
         folds: The number of folds of subjects. Default: 5.
@@ -289,6 +298,19 @@ def plugins() -> None:
             mark = "*" if row.name == defaults[kind].default else " "
             say(f" {mark} {row.name:<{width}}  {row.summary} [{row.package} {row.version}]")
     say("\n* is the default.")
+
+
+def _suggest(table: Path) -> None:
+    from dfa4sil.study.reading.calls import spell_call
+    from dfa4sil.study.reading.suggestion import suggest_call
+
+    found = suggest_call(table)
+    call = spell_call(table, found.arguments)
+    say("\n".join(found.description))
+    say(f"\nThe columns' roles are guesses. If they are right, read it with\n  {as_flags(call)}")
+    say(f"or in Python\n  dfa4sil.{call}\n")
+    for remark in found.remarks:
+        say(as_flags(remark))
 
 
 def _figure_beside(saved: Path) -> Path:

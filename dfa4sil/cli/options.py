@@ -8,7 +8,8 @@ from cyclopts import Group, Parameter
 
 import dfa4sil
 from dfa4sil.cli import values
-from dfa4sil.cli.values import Codes, MaybeWhole, Names, Switch
+from dfa4sil.cli.flags import SHEET_OPTIONS
+from dfa4sil.cli.values import Codes, Columns, MaybeWhole, Names, Switch
 from dfa4sil.errors import Dfa4silError
 
 if TYPE_CHECKING:
@@ -29,51 +30,65 @@ class Reading:
 
     Attributes:
         subject: The column of subject identifiers.
-        time: The column of times: numbers, or dates, which are counted in days.
+        time: The column of times: numbers, labels such as Day 7, or dates, counted in days.
         covariates: Columns with one value a subject, as A,B. They are kept, not modelled.
+        visit_covariates: Columns that may change from visit to visit, such as the plate.
+        visit_times: The time of each visit label, as V1=0,V2=28. none drops a label's rows.
+        where: The rows to keep, as specimen=serum. Name a column twice for two of its values.
         biomarkers: The columns to model. Default: every other numeric column that varies.
         ignore: Columns or biomarkers to leave out.
         categorical: Covariates to hold as labels even if they look like numbers.
-        origin: The column with each subject's time 0. Default for dates: their first visit.
+        origin: The column with each subject's time 0. first_visit is the default for dates.
         date_order: For dates such as 01/02/2024, which do not show it.
         missing: Further spellings or codes of a missing value, as ND,-999.
-        detection_limit: What a cell such as <0.5 becomes. Default: it is refused.
+        detection_limit: What a cell such as <0.5 becomes. censor keeps it as a bound, and
+            applies a row or column of limits. Default: it is refused.
+        limits: The rows or columns of limits. Default: those named like LOD or ULOQ.
         repeats: How to merge a subject's rows at one time. Default: they are refused.
-        biomarker_column: The column that names the biomarker, where a row is one measurement.
+        biomarker_column: The column that names the biomarker, or several that do so together.
         value_column: The column with the value, where a row is one measurement.
-        samples: A sample sheet. TABLE is then a matrix of biomarkers by samples.
+        samples: A sample sheet. TABLE then has its samples in columns or in rows.
         sample_column: The sample sheet's column of sample names.
         samples_sheet: The sheet to read, if --samples is a workbook.
         covariate_table: A second table with the subject column and covariates.
         covariate_sheet: The sheet to read, if --covariate-table is a workbook.
+        biomarker_table: A second table with one row a biomarker, kept as their annotation.
+        biomarker_sheet: The sheet to read, if --biomarker-table is a workbook.
         layer: The AnnData layer to read in place of X.
-        sheet: The name of TABLE's sheet. Default: the one that has the named columns.
+        sheet: TABLE's sheet, R object or zipped file. Default: the one that has the named columns.
         sheet_index: That sheet's position, from 0, in place of its name.
         encoding: That of a text file, such as cp1252. Default: detected.
         delimiter: One character, or the word tab. Default: detected.
         decimal: The decimal mark, a point or a comma. Default: detected.
         fill_subjects: Whether a blank subject means the one above. Default: detected.
+        drop_blank_subjects: Drop rows with no subject, such as quality controls.
         ragged: Allow lines that differ in empty cells at their end.
     """
 
     subject: str = "subject"
     time: str = "time"
     covariates: Names = None
+    visit_covariates: Names = None
+    visit_times: Codes = None
+    where: Names = None
     biomarkers: Names = None
     ignore: Names = None
     categorical: Names = None
     origin: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     missing: Codes = None
-    detection_limit: Literal["half", "sqrt2", "limit", "missing"] | None = None
+    detection_limit: Literal["censor", "half", "sqrt2", "limit", "missing"] | None = None
+    limits: Names = None
     repeats: Literal["mean", "median", "first", "last"] | None = None
-    biomarker_column: str | None = None
+    biomarker_column: Columns = None
     value_column: str | None = None
     samples: Path | None = None
     sample_column: str | None = None
     samples_sheet: str | None = None
     covariate_table: Path | None = None
     covariate_sheet: str | None = None
+    biomarker_table: Path | None = None
+    biomarker_sheet: str | None = None
     layer: str | None = None
     sheet: str | None = None
     sheet_index: MaybeWhole = None
@@ -81,15 +96,17 @@ class Reading:
     delimiter: str | None = None
     decimal: str | None = None
     fill_subjects: bool | None = None
+    drop_blank_subjects: Switch = False
     ragged: Switch = False
 
     def files(self, table: Path) -> list[Path]:
-        return [path for path in (table, self.samples, self.covariate_table) if path is not None]
+        others = (self.samples, self.covariate_table, self.biomarker_table)
+        return [table, *filter(None, others)]
 
     def read(self, table: Path, *needed: str | None) -> "Study":
         """The study. Columns that other options name, `needed`, are read as covariates too."""
         options = attrs.asdict(self, recurse=False)
-        for file, sheet in (("samples", "samples_sheet"), ("covariate_table", "covariate_sheet")):
+        for file, sheet in SHEET_OPTIONS.items():
             if (name := options.pop(sheet)) is not None:
                 # One workbook often holds all the sheets.
                 options[file] = (options[file] or table, name)
@@ -97,12 +114,16 @@ class Reading:
             if self.sheet is not None:
                 raise Dfa4silError("Give --sheet or --sheet-index, not both.")
             options["sheet"] = index
+        options["visit_times"] = self.visit_times and values.visit_times(self.visit_times)
+        options["where"] = self.where and values.conditions(self.where)
         if self.delimiter in ("tab", r"\t"):
             options["delimiter"] = "\t"
         if self.covariates is not None or options["covariate_table"] is None:
             names: dict[str, str] = {}
             for name in filter(None, [*(self.covariates or ()), *needed]):
                 names.setdefault(name.casefold(), name)
+            for name in self.visit_covariates or ():
+                names.pop(name.casefold(), None)
             options["covariates"] = list(names.values()) or None
         return dfa4sil.read_study(table, **options)
 

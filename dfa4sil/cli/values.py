@@ -23,12 +23,40 @@ def _names(kind: object, tokens: Sequence[Token]) -> list[str]:
     return [name.strip() for row in rows for name in row if name.strip()]
 
 
+def _columns(kind: object, tokens: Sequence[Token]) -> list[str]:
+    return [name for token in tokens for name in re.split(r",(?=\S)", token.value)]
+
+
 Whole = Annotated[int, Parameter(converter=_whole)]
 MaybeWhole = Annotated[int | None, Parameter(converter=_whole)]
 Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 # A,B or the option repeated. A name that holds a comma goes in double quotes, as in a CSV file.
 Names = Annotated[list[str] | None, Parameter(converter=_names, negative=(), json_list=False)]
 Codes = Annotated[Names, Parameter(allow_leading_hyphen=True)]
+# The same, where a comma and a space are part of one name.
+Columns = Annotated[list[str] | None, Parameter(converter=_columns, negative=(), json_list=False)]
+
+
+def pairs(flag: str, items: Sequence[str], example: str) -> list[tuple[str, str]]:
+    """KEY=VALUE for each item."""
+    found = [item.partition("=") for item in items]
+    if odd := [key for key, equals, _ in found if not equals]:
+        raise Dfa4silError(f"{flag} takes pairs such as {example}, not {odd[0]!r}.")
+    return [(key.strip(), value.strip()) for key, _, value in found]
+
+
+def visit_times(items: Sequence[str]) -> dict[str, float | None]:
+    return {
+        label: None if time.lower() == "none" else numbers("--visit-times", [time])[0]
+        for label, time in pairs("--visit-times", items, "V1=0,V2=28")
+    }
+
+
+def conditions(items: Sequence[str]) -> dict[str, list[str]]:
+    kept: dict[str, list[str]] = {}
+    for column, value in pairs("--where", items, "specimen=serum"):
+        kept.setdefault(column, []).append(value)
+    return kept
 
 
 def numbers(flag: str, items: Sequence[str]) -> list[float]:

@@ -10,7 +10,7 @@ import pytest
 
 import dfa4sil
 from dfa4sil.cli import main
-from dfa4sil.cli.console import as_flags
+from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import Reading
 
 COLUMNS = ["--subject", "patient", "--time", "day", "--covariates", "age,sex,status,futime"]
@@ -229,6 +229,11 @@ def test_other_faults(run, words, message):
         ("give missing=['ND'].", "give --missing 'ND'."),
         ("Raise `max_sweeps`.", "Raise --max-sweeps."),
         ("a subject's 'time=3' in covariates=[...]", "a subject's 'time=3' in --covariates"),
+        ("Try study.bin_times(width).", "Try --bin-times WIDTH."),
+        ("give where={'type': ['a', 'b,c']}", """give --where 'type=a,"type=b,c"'"""),
+        ("with visit_times={'V1': ..., 'QC': None}", "with --visit-times 'V1=TIME,QC=none'"),
+        ("read_study('a b.csv', sheet=1)", "dfa4sil check 'a b.csv' --sheet-index 1"),
+        ("give them to dfa4sil.join.", "give them to Python's dfa4sil.join."),
         ("as in stem:draws=3 or Trend(by=)", "as in stem:draws=3 or Trend(by=)"),
     ],
 )

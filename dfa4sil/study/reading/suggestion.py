@@ -1,0 +1,245 @@
+"""A file described to someone who has named no column yet, with the call that should read it."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.description import headline
+from dfa4sil.study.reading.cells.dates import is_date
+from dfa4sil.study.reading.cells.kinds import is_numeric, is_text
+from dfa4sil.study.reading.cells.numbers import missing_cells
+from dfa4sil.study.reading.containers.sources import as_table, open_source
+from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page
+from dfa4sil.study.reading.layouts.by_subject import is_evident, split_names
+from dfa4sil.study.reading.layouts.names import spelt
+from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, under_names
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
+from dfa4sil.study.reading.reader import read_study
+from dfa4sil.study.reading.screening.words import words_of
+from dfa4sil.study.reading.table import Table
+from dfa4sil.study.wording import count, listing, quote
+
+# The usual names of each role, as words, from the likeliest down.
+_ID = r"(?: ?(?:id|no|nr|num|number|code))?"
+_ROLES = {
+    "subject": (
+        rf"usubjid|(?:\w+ )?(?:subject|patient|participant|person|donor|individual){_ID}",
+        rf"subjid|pid|ptid|eid|record id|(?:pat|pt|subj|animal|mouse|child|infant|host){_ID}",
+        r"id|\w+ (?:nr|no)",
+    ),
+    "time": (
+        r"time|days?|weeks?|months?|hours?|lbdy|ady|study day",
+        r"(?:\w+ )?date(?: \w+)?|lbdtc|adtm?|charttime|(?:days?|weeks?|months?) .*",
+        r"time ?point|a?visit.*|collection.*|.*event name|measured|years?|\w+ (?:time|days?)",
+    ),
+    "value_column": (r"lbstresn|aval|valuenum|value as number|npx", r"value|result|lborres|conc.*"),
+    "biomarker_column": (
+        r"lbtestcd|paramcd|assay|analyte|biomarker|test(?: name)?|feature|metabolite|protein",
+        r"variable|param(?:eter)?|label|itemid|name|measurement.*|marker|gene",
+    ),
+}
+_ANY = Options(subject="subject", time="time", ragged=True)
+_SHEET = "samples.csv"
+_MOST_PAGES, _MOST_COLUMNS, _MOST_TRIES = 12, 30, 5
+
+
+@attrs.frozen
+class Suggestion:
+    """What a file holds, the arguments of `read_study` for it, and what came of trying them."""
+
+    description: list[str]
+    arguments: dict[str, Any]
+    remarks: list[str]
+
+
+def suggest_call(path: str | os.PathLike[str]) -> Suggestion:
+    """Guess the roles of the columns from their names and cells, and try the guess."""
+    book, _ = open_source(path, (), _ANY, Report())
+    description, tables, faults = [], {}, []
+    for title in islice(book.pages, _MOST_PAGES):
+        try:
+            page = book.pages[title]()
+            if len(page):
+                tables[title] = _headed(page)
+                description += [page.about or page.source, *_describe(tables[title])]
+        except Dfa4silError as error:
+            faults.append(error)
+            description.append(f"Not read: {error}")
+    if not tables:
+        raise faults[0] if faults else Dfa4silError(f"{book.name} is empty.")
+    first = None
+    for arguments in islice(_guesses(path, tables, len(book.pages) > 1), _MOST_TRIES):
+        arguments, remarks, whole = _tried(path, arguments)
+        if whole:
+            return Suggestion(description, arguments, remarks)
+        first = first or Suggestion(description, arguments, remarks)
+    return first or _needs_a_sheet(description, tables, len(book.pages) > 1)
+
+
+def _named(names: list[str], role: str) -> list[str]:
+    spaced = {name: " ".join(words_of(name)) for name in names[:500]}
+    found = (n for form in _ROLES[role] for n in spaced if re.fullmatch(form, spaced[n]))
+    return list(dict.fromkeys(found))
+
+
+def _headed(page: Page) -> Table:
+    """Under the row that names a subject and a time, or else the first full row of words."""
+    if not isinstance(page, Grid):
+        return page
+    page = max(page.sections() or [page], key=lambda part: int((part.cells != "").sum()))
+    rows = [spelt(row) for row in page.cells[:HEADER_SEARCH_ROWS]]
+    filled = [len(row) - row.count("") for row in rows]
+
+    def rank(i: int) -> tuple[bool, ...]:
+        keyed = bool(_named(rows[i], "subject") and _named(rows[i], "time"))
+        full = 3 * filled[i] > 2 * max(filled)
+        return keyed, full and is_text(page.cells[i, :200], _ANY), full
+
+    top = max(range(len(rows)), key=rank)
+    try:
+        return under_names(page, top, _ANY, Report())
+    except Dfa4silError:
+        return as_table(attrs.evolve(page, lengths=None), top, _ANY, Report())
+
+
+def _describe(table: Table) -> list[str]:
+    lines = [f"  {count(len(table), 'row')} and {count(len(table.names), 'column')}"]
+    for j, (name, cells) in enumerate(
+        zip(table.names[:_MOST_COLUMNS], table.columns, strict=False)
+    ):
+        distinct = list(dict.fromkeys(spelt(cells[~missing_cells(cells, _ANY)])))
+        if distinct:
+            kind = "numbers" if _holds_numbers(table, j) else "text"
+            kind = "dates" if all(map(is_date, cells[~missing_cells(cells, _ANY)][:20])) else kind
+            shown = f"{kind}, {len(distinct):,} distinct, such as {listing(distinct[:3])}"
+            lines.append(f"  {quote(name) if name else f'column {j + 1}'}: {shown}")
+    if more := max(len(table.names) - _MOST_COLUMNS, 0):
+        lines.append(f"  and {count(more, 'more column')}")
+    return lines
+
+
+def _holds_numbers(table: Table, j: int) -> bool:
+    return j not in table.categories and is_numeric(table.columns[j][:2000], _ANY)
+
+
+def _guesses(path: Any, tables: dict[str, Table], several: bool) -> Iterator[dict[str, Any]]:
+    """Arguments to try: a sheet of samples with a wider page beside it, or a page alone."""
+    by_size = sorted(tables, key=lambda title: -len(tables[title].names) * len(tables[title]))
+    for title in by_size:
+        table = tables[title]
+        for keys in islice(_keys(table), 3):
+            for other in by_size[: by_size.index(title)]:
+                if _shares_names(table, tables[other]):
+                    sheet = {"sheet": other, "samples": (os.fspath(path), title)}
+                    yield keys | sheet | _long(tables[other])
+            yield keys | _long(table) | ({"sheet": title} if several else {})
+
+
+def _shares_names(sheet: Table, results: Table) -> bool:
+    def words(table: Table) -> set[str]:
+        parts = [table.rows, *table.columns[:10]]
+        return {c for part in parts for c in part.tolist() if isinstance(c, str)} - {""}
+
+    return 2 * len(words(sheet) & (words(results) | set(results.names))) > len(sheet)
+
+
+def _keys(table: Table) -> Iterator[dict[str, Any]]:
+    """Pairs of a subject and a time, by name or else by their cells, with the covariates."""
+    filled = {
+        name: spelt(cells[~missing_cells(cells, _ANY)])
+        for name, cells in zip(table.names[:60], table.columns, strict=False)
+        if name and table.names.count(name) == 1
+    }
+    filled = {name: cells for name, cells in filled.items() if cells}
+    labels = [name for cells in table.columns[:3] for name in spelt(cells[:HEADER_SEARCH_ROWS])]
+    labels += table.names[:1]
+    recurring = [
+        name
+        for name, cells in filled.items()
+        if 1 < len(set(cells)) < len(cells) and not _holds_numbers(table, table.find(name, ""))
+    ]
+    dated = [name for name, cells in filled.items() if all(map(is_date, cells[:20]))]
+    subjects = _named(list(filled), "subject")
+    times = list(dict.fromkeys(_named(list(filled), "time") + dated))
+    if not (subjects and times) and _named(labels, "subject") and _named(labels, "time"):
+        yield {role: _named(labels, role)[0] for role in ("subject", "time")}
+    if times and not subjects:
+        others = [name for name in recurring if name not in times]
+        subjects = sorted(others, key=lambda name: -len(set(filled[name])))[:1]
+    for subject in subjects[:1]:
+        split = split_names(table, Options(subject=subject, time="visit"))
+        alone = len(set(filled[subject])) == len(filled[subject])
+        if alone and split and is_evident(split):
+            stems = list(dict.fromkeys(stem for stem, _ in split.values()))
+            fixed = [n for n in filled if n != subject and table.find(n, "") not in split]
+            time = next(iter(_named(stems, "time")), "visit")
+            yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
+        for time in (name for name in times if name != subject and len(set(filled[name])) > 1):
+            fixed = [] if alone else _fixed(table, subject, [n for n in filled if n != time])
+            yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
+
+
+def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
+    """The columns that differ between subjects, and never within one."""
+    cells = {name: table.columns[table.find(name, "")] for name in names}
+    frame = pd.DataFrame(
+        {n: np.where(missing_cells(c, _ANY), None, spelt(c)) for n, c in cells.items()}  # type: ignore[call-overload]
+    )
+    groups = frame.groupby(subject)
+    steady = (groups.nunique().max() == 1) & (groups.count().max() > 1)
+    return [name for name in steady.index[steady] if frame[name].nunique() > 1][:12]
+
+
+def _long(table: Table) -> dict[str, str]:
+    found = {role: _named(table.names, role) for role in ("biomarker_column", "value_column")}
+    return {role: names[0] for role, names in found.items()} if all(found.values()) else {}
+
+
+def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], bool]:
+    """The arguments with what the reader's refusals add to them, why, and whether they read."""
+    remarks = []
+    for _ in range(_MOST_TRIES):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                study = read_study(path, **arguments)
+        except Dfa4silError as error:
+            remarks.append(str(error).partition("\nThe call would be")[0])
+            settle = error.settle if isinstance(error, Ambiguity) else {}
+            arguments = arguments | settle
+            if not settle or ... in settle.get("visit_times", {}).values():
+                break
+        else:
+            return arguments, [*remarks, f"That reads {headline(study)}."], True
+    return arguments, remarks, False
+
+
+def _needs_a_sheet(description: list[str], tables: dict[str, Table], several: bool) -> Suggestion:
+    def size(title: str) -> int:
+        table = tables[title]
+        probed = range(0, len(table.names), step := max(len(table.names) // 50, 1))
+        return len(table) * step * sum(_holds_numbers(table, j) for j in probed)
+
+    title = max(tables, key=size)
+    table = tables[title]
+    arguments = {"subject": "subject", "time": "time", "samples": _SHEET} | _long(table)
+    named = [j for j, name in enumerate(table.names) if SAMPLE_NAME.fullmatch(name)]
+    texts = [j for j in range(min(len(table.names), 50)) if not _holds_numbers(table, j)]
+    down = spelt(table.columns[(named or texts or [0])[0]]) if table.names else []
+    down = spelt(table.rows) if table.rows.dtype == object else down
+    across = [name for j, name in enumerate(table.names) if _holds_numbers(table, j) and name]
+    remark = (
+        "No columns are named like a subject and a time. If there are such, name them in subject= "
+        f"and time=. Otherwise write a sample sheet, {_SHEET}, with the columns sample, subject "
+        f"and time. The samples may be the rows ({listing(dict.fromkeys(filter(None, down)), 3)}) "
+        f"or the columns ({listing(across, 3)}): their names in the sheet settle it."
+    )
+    return Suggestion(description, arguments | ({"sheet": title} if several else {}), [remark])
