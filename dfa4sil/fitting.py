@@ -41,6 +41,7 @@ def fit(
     warmup: int = 100,
     max_sweeps: int | None = None,
     start: Any = None,
+    weights: Any = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
@@ -70,6 +71,8 @@ def fit(
             sweeps each. The default is from 2 to 32 times `draws`: the cheaper a sweep, the more.
         start: In place of the automatic start, an earlier fit with the same biomarkers and k, or
             (biomarker, factor) loadings in the study's units, as a table, an array or a file.
+        weights: How many subjects each one counts as, for `engine="variational"`: in the order of
+            `study.subjects`, by subject, or as the name of a covariate.
         workers: Threads. The default is one for each core.
         checkpoint: A file to save progress in. The same call resumes from it.
         time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep.
@@ -85,7 +88,7 @@ def fit(
         time_grid=time_grid,
         residual=residual,
     )
-    plan = Plan.of(study, n_factors, plugins, chains, draws, warmup, max_sweeps, start)
+    plan = Plan.of(study, n_factors, plugins, chains, draws, warmup, max_sweeps, start, weights)
     limits = Limits.of(workers, time_limit, progress)
     if penalty != "cv":
         penalty = 0.0 if penalty is None else check_amount('penalty (or "cv")', penalty)

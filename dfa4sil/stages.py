@@ -1,7 +1,7 @@
 """One fit at a known k and λ, through its stages: start, engine, chains and results."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,13 +11,13 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
-from dfa4sil.inference.chain import Chain
-from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.inference.checkpoint import Checkpoint, digest
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.inference.supplied import supplies_draws
+from dfa4sil.inference.weights import subject_weights
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.factor_roles import prepared
-from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.results.assembly import assemble
@@ -26,9 +26,8 @@ from dfa4sil.runtime.arguments import check_amount, check_count
 from dfa4sil.runtime.compile_ahead import compile_ahead
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import available_cores, one_blas_thread
-from dfa4sil.start.guided import guided_start
-from dfa4sil.start.loops_used import loops_of_rotation, loops_of_sampling
-from dfa4sil.start.pilots import automatic_start
+from dfa4sil.start.loops_used import loops_used
+from dfa4sil.start.starting import start_chain
 from dfa4sil.start.warm import WarmStart
 from dfa4sil.study import Study
 
@@ -58,6 +57,7 @@ class Plan:
         warmup: int,
         max_sweeps: int | None,
         start: Any,
+        weights: Any = None,
     ) -> Self:
         if not isinstance(study, Study):
             raise Dfa4silError(
@@ -74,11 +74,13 @@ class Plan:
             max_sweeps = budget.most_sweeps(study, k, serial, draws)
         max_sweeps = check_count("max_sweeps", max_sweeps, draws)
         plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
+        plugins.engine.check(plugins.prior, plugins.residual)
+        chains = 1 if supplies_draws(plugins.engine) else chains
         # An alignment that cannot serve this k should say so now, not after the sampling.
         plugins.alignment.align(np.eye(k)[None], np.eye(k))
         storage = _storage(study, k, plugins, chains, draws)
         budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
-        spec = Specification.of(study, plugins)
+        spec = Specification.of(study, plugins, subject_weights(weights, study, plugins.engine))
         return cls(
             spec, k, chains, draws, warmup, max_sweeps, storage, start, _warm(start, spec, k)
         )
@@ -89,6 +91,8 @@ class Plan:
         settings["max_sweeps"] = self.max_sweeps
         settings |= {kind: describe_plugin(plugin) for kind, plugin in self.spec.plugins.items()}
         settings["start"] = "automatic" if self.warm is None else self.warm.label
+        if self.spec.weights is not None:
+            settings["weights"] = digest(self.spec.weights)
         return settings
 
 
@@ -121,27 +125,24 @@ def run_stages(
     first, *rngs = np.random.default_rng(seed).spawn(1 + plan.chains)
     with one_blas_thread(), Progress(limits.progress) as bar, ExitStack() as stack:
         model = spec.model(plan.k, penalty)
-        loops = loops_of_rotation() if plan.start is None else []
-        stack.enter_context(compile_ahead([*loops, *loops_of_sampling(model)], limits.workers))
-
-        def start(prepare: Callable[[Chain], None]) -> tuple[Chain, RotationCheck]:
-            if plan.warm is not None:
-                return plan.warm.chain(model, first, prepare), RotationCheck()
-            search = automatic_start if model.roles.exchangeable else guided_start
-            return search(model, first, prepare)
-
+        loops = loops_used(model, plugins.engine, searches=plan.start is None)
+        stack.enter_context(compile_ahead(loops, limits.workers))
         driver = Driver(model, plugins.engine, limits.workers, bar, checkpoint, limits.time_limit)
-        sampler = Sampler(
-            driver.estimate(start),
-            plugins.engine,
-            plugins.alignment,
-            plugins.mean.sampled,
-            plan.warmup,
-            plan.storage,
-            plan.max_sweeps,
-        )
-        cost = budget.sweep_cost(spec.study, plan.k, is_serial(plugins.residual))
-        outcome = driver.sample(sampler, rngs, cost)
+        source = driver.estimate(partial(start_chain, model, plugins.engine, plan.warm, first))
+        if supplies_draws(plugins.engine):
+            outcome = driver.take_draws(source, plan.storage, reorder=plan.start is None)
+        else:
+            sampler = Sampler(
+                source,
+                plugins.engine,
+                plugins.alignment,
+                plugins.mean.sampled,
+                plan.warmup,
+                plan.storage,
+                plan.max_sweeps,
+            )
+            cost = budget.sweep_cost(spec.study, plan.k, is_serial(plugins.residual))
+            outcome = driver.sample(sampler, rngs, cost)
         tree = assemble(spec, outcome, plan.settings(seed, penalty), curve)
         return Fit(tree, spec.study, plugins)
 

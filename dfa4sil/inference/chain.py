@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
+from dfa4sil.inference.exact_steps import ExactSteps, State
 from dfa4sil.inference.moves import move_factors
 from dfa4sil.interfaces import Array, Hyperparameters, Parameters
 from dfa4sil.model.factor_posterior import draw_factors
@@ -22,17 +23,7 @@ _FRESH_STARTS = (8, 24, 72)
 _CLEAR_GAIN = 3.0
 
 
-@attrs.frozen(eq=False)
-class State:
-    """A point of the chain, for standardised biomarkers: Y (visits, k), L (p, k) and the rest."""
-
-    factors: Array
-    loadings: Array
-    prior: Parameters
-    residual: Parameters
-
-
-class Chain:
+class Chain(ExactSteps):
     """The `Run` that engines are given."""
 
     def __init__(
@@ -44,6 +35,7 @@ class Chain:
         self.on_sweep: Callable[[], None] = lambda: None
         self.iteration = self.sweeps = self.msteps = 0
         self.memory: dict[str, Array] = {}
+        self.residual_memory = {}
         self.trace: dict[str, list[Array]] = {}
         self.reference = state.loadings
         self.spread: Array = np.empty((0, 0))
@@ -136,7 +128,7 @@ class Chain:
         mean = self.conditional_factors(state.loadings, np.zeros(state.factors.shape))
         squares = np.vdot(self.weighting.weighted @ state.loadings + self._pull, mean)
         squares -= np.vdot(self._pull, process.design @ self.hyperparameters.mean)
-        log_dets = process.patterns.members @ self.inverses.log_dets
+        log_dets = process.members @ self.inverses.log_dets
         return 0.5 * float(squares - log_dets - np.diff(groups.offsets) @ self._log_dets)
 
     def _breakdown(self, factors: Array, loadings: Array) -> Dfa4silError:
@@ -200,7 +192,7 @@ class Chain:
         return self._last[1]
 
     def adopt(self, hyperparameters: Hyperparameters) -> None:
-        scale, state = hyperparameters.scale, self.state
+        scale, state, self._pair_moments = hyperparameters.scale, self.state, None
         self.inverses = self.process.require(self._invert(hyperparameters.kernel))
         self.hyperparameters = Hyperparameters(
             np.array(hyperparameters.kernel), hyperparameters.mean / scale, np.ones(len(scale))

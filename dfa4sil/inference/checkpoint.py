@@ -47,6 +47,7 @@ def snapshot(chain: Chain) -> Tree:
         "rng": chain.rng.bit_generator.state,
         "counts": [chain.iteration, chain.sweeps, chain.msteps],
         "memory": chain.memory,
+        "residual_memory": chain.residual_memory,
         "trace": {name: np.array(values) for name, values in chain.trace.items()},
         "reference": chain.reference,
         "spread": chain.spread,
@@ -60,7 +61,7 @@ def restore(model: Model, saved: Tree) -> Chain:
     chain.iteration, chain.sweeps, chain.msteps = saved["counts"]
     chain.memory, chain.reference = saved["memory"], saved["reference"]
     chain.trace = {name: list(values) for name, values in saved["trace"].items()}
-    chain.spread = saved["spread"]
+    chain.spread, chain.residual_memory = saved["spread"], saved.get("residual_memory", {})
     return chain
 
 

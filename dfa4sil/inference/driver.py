@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError, TimeLimitError
+from dfa4sil.inference.budget import Storage
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, Tree, restore, snapshot
 from dfa4sil.inference.final_chains import Sampler
-from dfa4sil.interfaces import Engine, Stop
+from dfa4sil.inference.supplied import supplied_draws
+from dfa4sil.interfaces import Engine, Integers, Stop
 from dfa4sil.model.outcome import Outcome, RotationCheck
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.progress import Progress
@@ -132,18 +134,44 @@ class Driver:
         self.checkpoint.save(contents, now=True)
         self._lap("chains")
         self.progress.show("Aligning and checking the draws")
-        source = sampler.source
+        sweeps = sampler.source.sweeps + len(rngs) * sampler.done
+        return self._outcome(sampler.source, sampler.draws, sweeps, sampler.thin)
+
+    def take_draws(self, source: Chain, storage: Storage, reorder: bool) -> Outcome:
+        """The engine's own draws, as one chain. With `reorder`, the strongest factor is first."""
+        self.checkpoint.save(lambda: self._contents(source), now=True)
+        draws, source.reference = (
+            supplied_draws(self.engine, source, storage),
+            source.state.loadings,
+        )
+        self._lap("chains")
+        order = (
+            self.model.roles.by_strength(source.strengths())
+            if reorder
+            else np.arange(source.process.k)
+        )
+        return self._outcome(source, draws, source.sweeps, 1, order)
+
+    def _outcome(
+        self,
+        source: Chain,
+        draws: dict[str, np.ndarray],
+        sweeps: int,
+        thin: int,
+        order: Integers | None = None,
+    ) -> Outcome:
         assert self.stop is not None
         return Outcome(
-            sampler.draws,
+            draws,
             source.reference,
             source.hyperparameters,
             source.process.covariance,
             source.trace,
             self.stop,
             self.rotation,
-            source.sweeps + len(rngs) * sampler.done,
-            sampler.thin,
+            sweeps,
+            thin,
             self.seconds,
             self.model.roles,
+            order,
         )

@@ -10,6 +10,7 @@ from dfa4sil.runtime.threads import Threads
 _MOST_STEPS = 200
 _LONGEST_STEP = 1.5
 _STEPS_PER_CURVATURE = 12
+_FAR = 0.3
 
 
 @attrs.frozen
@@ -30,18 +31,19 @@ def from_scratch(
 ) -> Peak:
     """Climb from the `tries` likeliest of the kernel's own starts, and keep the highest peak."""
     covariance, scatters = process.covariance, process.scatters(moments, current.mean)
+    scale = current.scale
     kernel, ranked = covariance.kernel, []
     for parameters in (kernel.initial(correlation), *kernel.alternatives(correlation)):
         # A large nugget forgives a wrong guess at the smoothness.
         start = covariance.pack(parameters, nugget=0.25)
-        inverses = process.require(process.invert(start, None, threads))
+        inverses = process.require(process.invert(start, scale, threads))
         ranked.append((process.log_density(inverses, scatters) + process.log_prior(start), start))
     peaks = [
         maximise(
             process,
             moments,
             attrs.evolve(current, kernel=start),
-            process.invert(start, None, threads),
+            process.invert(start, scale, threads),
             process.spread(start),
             0.5,
             threads,
@@ -49,6 +51,18 @@ def from_scratch(
         for _, start in sorted(ranked, key=lambda pair: -pair[0])[:tries]
     ]
     return max(peaks, key=lambda peak: peak.value)
+
+
+def afresh(process: Process, moments: Array, current: Hyperparameters, threads: Threads) -> Peak:
+    """For factors that may have little in common with those that `current` was fitted to."""
+    covariance, correlation = process.covariance, process.correlation(moments, current.mean)
+    if np.abs(correlation - covariance.at_lag(current.kernel, 0.0)).max() > _FAR:
+        return from_scratch(process, moments, current, correlation, 1, threads)
+    inverses, spread = (
+        process.invert(current.kernel, current.scale, threads),
+        process.spread(current.kernel),
+    )
+    return maximise(process, moments, current, inverses, spread, 0.5, threads)
 
 
 def maximise(

@@ -1,7 +1,8 @@
 """Everything that a plugin needs: one base class a kind, and the registry."""
 
 from dfa4sil.interfaces.alignment import Alignment
-from dfa4sil.interfaces.engine import Engine, Hyperparameters, Run, Stop
+from dfa4sil.interfaces.approximation import Approximation
+from dfa4sil.interfaces.engine import Data, Engine, Expectation, Hyperparameters, Run, Stop
 from dfa4sil.interfaces.kernel import Kernel
 from dfa4sil.interfaces.mean import Mean
 from dfa4sil.interfaces.plugin import (
@@ -23,8 +24,11 @@ from dfa4sil.study.reading.pathways import read_pathways
 
 __all__ = [
     "Alignment",
+    "Approximation",
     "Array",
+    "Data",
     "Engine",
+    "Expectation",
     "Hyperparameters",
     "Integers",
     "Kernel",

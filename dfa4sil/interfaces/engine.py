@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfa4sil.interfaces.plugin import Array, Plugin
+from dfa4sil.interfaces.plugin import Array, Integers, Parameters, Plugin
+from dfa4sil.interfaces.prior import Prior
+from dfa4sil.interfaces.residual import Residual
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +33,45 @@ class Stop:
 
     converged: bool
     reason: str
+
+
+@attrs.frozen(eq=False)
+class Data:
+    """The study, as the model sees it.
+
+    Attributes:
+        values: Standardised, and NaN where missing, (visits, p).
+        times: Scaled to [0, 1], (visits,).
+        offsets: Subject i has the rows `offsets[i]:offsets[i + 1]`.
+        weights: How much each subject counts, (n,).
+    """
+
+    values: Array
+    times: Array
+    offsets: Integers
+    weights: Array
+
+
+@attrs.frozen(eq=False)
+class Expectation:
+    """The factors' exact Gaussian posterior, with the subject-biomarker means integrated out.
+
+    Attributes:
+        factors: Its mean, (visits, k).
+        covariances: Its covariance at each visit, (visits, k, k).
+        moments: The expected sufficient statistics, for `Run.maximise`.
+        precision, score: The expected log-likelihood of biomarker g's loadings l is
+            `score[g] @ l − l @ precision[g] @ l / 2`, with (p, k, k) and (p, k).
+        log_likelihood: log p(values), with the factors integrated out. With uncertain loadings it
+            is the variational bound, before their divergence from the prior is taken off.
+    """
+
+    factors: Array
+    covariances: Array
+    moments: Array
+    precision: Array
+    score: Array
+    log_likelihood: float
 
 
 class Run(Protocol):
@@ -60,6 +101,51 @@ class Run(Protocol):
     @property
     def factors(self) -> Array:
         """The chain's current factors, (visits, k)."""
+
+    @property
+    def data(self) -> Data:
+        """The values, times and weights."""
+
+    @property
+    def loadings(self) -> Array:
+        """The current loadings of the standardised biomarkers, (p, k)."""
+
+    @property
+    def variances(self) -> tuple[Array, Array]:
+        """The current intercept variance σ² and noise variance φ², each (p,)."""
+
+    @property
+    def prior(self) -> Prior:
+        """The prior on the loadings."""
+
+    @property
+    def prior_parameters(self) -> Parameters:
+        """Its current parameters."""
+
+    def update(self, *, loadings: Array | None = None, prior: Parameters | None = None) -> None:
+        """Replace the loadings, or the prior's parameters."""
+
+    def expect(self, covariance: Array | None = None) -> Expectation:
+        """The exact E-step. `covariance`, (p, k, k), is that of uncertain `loadings`."""
+
+    def improve_residual(self, covariance: Array | None = None, *, pooling: float = 0.0) -> None:
+        """A step for the residual's parameters, given the last `expect` and the current loadings.
+
+        It never lowers their expected log posterior. With `pooling`, that share of each
+        biomarker's evidence is the average biomarker's, and its own trend stays as it is.
+        """
+
+    def marginal_likelihood(self, kernel: Array) -> tuple[float, Array]:
+        """log p(values) and its gradient in `kernel`, with all else as it is now."""
+
+    def log_prior(self, *, pooling: float = 0.0) -> float:
+        """That of the current kernel, mean and residual, less a constant, and with the penalty."""
+
+    def transform(self, turn: Array) -> Array:
+        """Go over to the factors `y @ turn`, (k, k), with the loadings that keep the fit as it is.
+
+        The kernel and the mean are fitted to the new factors and adopted. It returns their `scale`.
+        """
 
     def draw_factors(self, n: int = 1, *, thin: int = 1, burn_in: int = 0) -> Array:
         """Run `burn_in + n * thin` Gibbs sweeps, and return (n, visits, k) with fixed labels."""
@@ -96,14 +182,17 @@ class Run(Protocol):
 
 @attrs.frozen
 class Engine(Plugin):
-    """A loop over "draw factors" and "maximise". Write one iteration; the core loops.
+    """An estimator, such as a loop over "draw" and "maximise". Write one iteration; the core loops.
 
     Attributes:
         samples_hyperparameters: Set it to True to have `resample` called in the final chains.
+        deterministic: Set it to True if `step` draws nothing. The start then draws nothing
+            either, so that the estimate does not depend on the seed.
     """
 
     kind: ClassVar[str] = "engine"
     samples_hyperparameters: ClassVar[bool] = False
+    deterministic: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, run: Run) -> Stop | None:
@@ -114,3 +203,19 @@ class Engine(Plugin):
 
         `tuning` is True during warm-up, when step sizes may adapt. `run.memory` starts empty.
         """
+
+    def final_draws(self, run: Run, n: int) -> Array | None:
+        """n independent draws of the loadings, (n, p, k), in the labels of `run.loadings`.
+
+        An engine that defines this needs no Gibbs chains. All else stays at its last value. If it
+        is `deterministic` too, it takes weights on the subjects.
+        """
+        return None
+
+    def check(self, prior: Prior, residual: Residual) -> None:
+        """Before any work, raise `Dfa4silError` if these lack something that the engine needs."""
+
+    @property
+    def noise_pooling(self) -> float:
+        """The `pooling` with which it will improve the residual, so that its start can match."""
+        return 0.0

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import _mean_field
+from dfa4sil.interfaces._selection import draw_loadings
+from dfa4sil.interfaces.approximation import Approximation
 from dfa4sil.interfaces.plugin import Array, Parameters, Plugin
 
 
@@ -24,10 +27,13 @@ class Prior(Plugin):
     Attributes:
         symmetric_hyperprior: A promise that factors differ in no way that `mixture` does not show,
             which spares each fit some trial draws. A subclass does not inherit it.
+        dense: Set it to True if small loadings need not be zero. The start then lets this prior
+            choose the rotation, and does not take the sparsest. It needs `components` and `learn`.
     """
 
     kind: ClassVar[str] = "prior"
     symmetric_hyperprior: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
 
     def prepare(self, biomarkers: tuple[str, ...]) -> Self:
         """This prior for a study with these biomarkers. It may be prepared again for another."""
@@ -81,8 +87,6 @@ class Prior(Plugin):
         rng: np.random.Generator,
     ) -> Array:
         """A compiled Gibbs step for the loadings under `mixture`, for `draw` to call."""
-        from dfa4sil.interfaces._selection import draw_loadings  # numba loads on first use
-
         mixture = self.mixture(parameters)
         if mixture is None:
             raise Dfa4silError(f"The prior {self.name!r} must define `mixture` to draw from it.")
@@ -94,3 +98,53 @@ class Prior(Plugin):
     def included(self, loadings: Array) -> NDArray[np.bool_]:
         """Which loadings count as present, element by element, for `inclusion`."""
         return loadings != 0
+
+    def components(self, parameters: Parameters) -> tuple[Array, Array] | None:
+        """For deterministic engines, (w, v): a loading is N(0, v[j]) with probability w[j].
+
+        Both broadcast to (p, k, J), and a variance may be 0. The default is `mixture`'s two parts,
+        which is right unless that depends on a latent variable of each loading's own.
+        """
+        if (mixture := self.mixture(parameters)) is None:
+            return None
+        weight, variance = map(np.asarray, mixture)
+        return np.stack([1 - weight, weight], -1), np.stack([0 * variance, variance], -1)
+
+    def learn(
+        self, parameters: Parameters, loadings: Approximation
+    ) -> tuple[Parameters, float] | None:
+        """For deterministic engines, the M-step: better parameters, and their log prior density.
+
+        They must not lower that density plus the expected log density of `loadings`, whose
+        components are those of `components`. A prior with nothing to learn returns
+        `(parameters, 0.0)`.
+        """
+        return None
+
+    def approximate(
+        self, means: Array, parameters: Parameters, precision: Array, score: Array
+    ) -> Approximation:
+        """The loadings' mean-field posterior, reached from `means`. `draw` has the rest."""
+        parts = self._components(parameters)
+        return Approximation(*_mean_field.approximate(means, *parts, precision, score))
+
+    def rotate(
+        self,
+        means: Array,
+        parameters: Parameters,
+        precision: Array,
+        score: Array,
+        covariance: Array,
+    ) -> tuple[Array, Array]:
+        """A step to factors `y @ turn` that suit this prior better: `turn`, and their loadings.
+
+        `covariance` is that of y, (k, k). Each factor keeps its variance.
+        """
+        return _mean_field.rotate(
+            means, *self._components(parameters), precision, score, covariance
+        )
+
+    def _components(self, parameters: Parameters) -> tuple[Array, Array]:
+        if (parts := self.components(parameters)) is None:
+            raise Dfa4silError(f"The prior {self.name!r} must define `components` or `mixture`.")
+        return parts

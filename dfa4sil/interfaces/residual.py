@@ -38,9 +38,13 @@ class Residual(Plugin):
 
     Cov(r(s), r(t)) = intercept + serial(|s − t|), plus noise at the same visit. Every parameter
     has shape (p,).
+
+    Attributes:
+        signed: For `log_prior`, the parameters that `trend` is linear in. All others are positive.
     """
 
     kind: ClassVar[str] = "residual"
+    signed: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def initial(self, between: Array, within: Array) -> Parameters:
@@ -64,5 +68,13 @@ class Residual(Plugin):
         """Each biomarker's own mean at these scaled times, (len(times), p), or None for zero.
 
         `Residuals.log_likelihood` takes it out; the sums of squares there do not.
+        """
+        return None
+
+    def log_prior(self, parameters: Parameters, current: Parameters) -> Array | None:
+        """Each biomarker's log prior density, (p,), which deterministic engines need.
+
+        It is the density of the `signed` parameters and of the logarithms of the others. Whatever
+        the biomarkers share, such as a typical rate, is to be learnt from `current`.
         """
         return None

@@ -33,7 +33,12 @@ class Inverses:
 
 
 class Process:
-    """y_i ~ N(D_i C, Σ_i(Θ)) for every subject, and the penalties on Θ and C."""
+    """y_i ~ N(D_i C, Σ_i(Θ)) for every subject, and the penalties on Θ and C.
+
+    Attributes:
+        weights: How much each subject counts, (n,). The Gibbs sweep takes them all to be 1.
+        members: Their sum in each pattern of visits.
+    """
 
     def __init__(
         self,
@@ -42,6 +47,7 @@ class Process:
         design: Array,
         mean_precision: Array,
         penalty: float = 0.0,
+        weights: Array | None = None,
     ) -> None:
         later, earlier = ragged.pairs
         covariance = covariance.probed_at(ragged.times[later], ragged.times[earlier])
@@ -49,14 +55,20 @@ class Process:
         self.design = np.array(design, dtype=np.float64, order="C")
         self.mean_precision, self.penalty = mean_precision, penalty
         self.patterns = patterns = VisitPatterns(ragged, self.k, covariance.stationary)
+        self.weights = np.ones(len(ragged.sizes)) if weights is None else weights
+        self.members = np.bincount(patterns.pattern, self.weights).astype(np.float64)
+        self._roots = np.sqrt(np.repeat(self.weights, ragged.sizes))[:, None]
         self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
 
     def invert(self, kernel: Array, scale: Array | None, threads: Threads) -> Inverses:
+        """`scale` multiplies the factors, (k,), or mixes them from the right, (k, k)."""
         patterns = self.patterns
         with np.errstate(all="ignore"):
             table = self.covariance.table(kernel, patterns.s, patterns.t, patterns.same)
-            if scale is not None:
+            if scale is not None and scale.ndim == 2:
+                table = scale.T @ table @ scale
+            elif scale is not None:
                 table *= scale[:, None] * scale
         flat, log_dets = np.empty(patterns.matrix_offsets[-1]), np.empty(len(patterns.sizes))
         threads.share(
@@ -87,7 +99,7 @@ class Process:
         draws = np.array(draws, dtype=np.float64, order="C", ndmin=3)
         scatters = np.zeros(self.patterns.matrix_offsets[-1])
         for draw in draws:
-            loops.add_scatter(draw, 1 / len(draws), *self.by_subject, scatters)
+            loops.add_scatter(self._roots * draw, 1 / len(draws), *self.by_subject, scatters)
         return np.concatenate([draws.mean(axis=0).ravel(), scatters])
 
     def average(self, moments: Array) -> Array:
@@ -98,22 +110,26 @@ class Process:
         average = self.average(moments)
         scatters = moments[average.size :].copy()
         if coefficients.size:
-            loops.add_scatter(average, -1.0, *self.by_subject, scatters)
-            loops.add_scatter(average - self.design @ coefficients, 1.0, *self.by_subject, scatters)
+            loops.add_scatter(self._roots * average, -1.0, *self.by_subject, scatters)
+            centred = self._roots * (average - self.design @ coefficients)
+            loops.add_scatter(centred, 1.0, *self.by_subject, scatters)
         return scatters
 
     def correlation(self, moments: Array, coefficients: Array) -> Array:
         """Roughly the factors' lag-0 correlation, positive definite."""
-        centred = self.average(moments) - self.design @ coefficients
+        centred = self._roots * (self.average(moments) - self.design @ coefficients)
         squares = centred.T @ centred + np.eye(self.k)
         return squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares)))
 
     def mean_equations(self, inverses: Inverses, factors: Array) -> tuple[Array, Array]:
         """The precision (mk, mk) and score (mk,) of the mean's coefficients."""
+        design = self._roots * self.design
         if inverses.mean_precision is None:
-            data = loops.design_precision(self.design, self.k, inverses.flat, *self.by_subject)
+            data = loops.design_precision(design, self.k, inverses.flat, *self.by_subject)
             inverses.mean_precision = data + np.kron(self.mean_precision, np.eye(self.k))
-        return inverses.mean_precision, (self.design.T @ self.solve(inverses, factors)).ravel()
+        return inverses.mean_precision, (
+            design.T @ self.solve(inverses, self._roots * factors)
+        ).ravel()
 
     def log_prior(self, kernel: Array) -> float:
         """The roughness penalty, and the weak prior on Θ."""
@@ -125,15 +141,15 @@ class Process:
         """The log-likelihood, less its constant; −∞ where Σ is not positive definite."""
         if not inverses.valid:
             return -np.inf
-        return -0.5 * float(self.patterns.members @ inverses.log_dets + inverses.flat @ scatters)
+        return -0.5 * float(self.members @ inverses.log_dets + inverses.flat @ scatters)
 
     def objective(self, draws: Array, at: Hyperparameters, threads: Threads) -> Array:
         """The penalised log-likelihood of each draw."""
         inverses = self.require(self.invert(at.kernel, at.scale, threads))
-        centred = np.array(draws, ndmin=3) - self.design @ at.mean
+        centred = self._roots * (np.array(draws, ndmin=3) - self.design @ at.mean)
         squares = np.array([np.vdot(r, self.solve(inverses, r)) for r in centred])
         squares += np.vdot(at.mean, self.mean_precision @ at.mean)
-        log_det = self.patterns.members @ inverses.log_dets
+        log_det = self.members @ inverses.log_dets
         return self.log_prior(at.kernel) - 0.5 * (squares + log_det)
 
     def _roughness_gradient(self, kernel: Array) -> Array:
@@ -141,6 +157,10 @@ class Process:
         if self.penalty:
             gradient[:own] = self.penalty * differences(self.covariance.roughness, kernel[:own])
         return gradient
+
+    def prior_gradient(self, kernel: Array) -> Array:
+        """That of `log_prior`."""
+        return (self.covariance.centre - kernel) / PRIOR_SD**2 - self._roughness_gradient(kernel)
 
     def gradient(
         self, kernel: Array, scale: Array, inverses: Inverses, scatters: Array, threads: Threads
@@ -153,7 +173,7 @@ class Process:
             patterns.matrix_offsets,
             inverses.flat,
             scatters,
-            patterns.members,
+            self.members,
             *self.by_pattern,
             by_pair,
         )
@@ -166,8 +186,7 @@ class Process:
         if knots is not None and knots.follow(self.covariance, kernel, inverses.table, scale):
             s, t, weights = knots.lags, np.zeros(len(knots.lags)), knots.gather(weights)
         gradient = self.covariance.gradient(kernel, s, t, weights, same)
-        gradient -= (kernel - self.covariance.centre) / PRIOR_SD**2
-        gradient -= self._roughness_gradient(kernel)
+        gradient += self.prior_gradient(kernel)
         return np.concatenate([gradient, products.sum(axis=0) + products.sum(axis=1)])
 
     @cached_property
@@ -178,7 +197,7 @@ class Process:
         cost = (len(self.covariance.centre) + self.k) * np.mean((sizes * self.k) ** 3.0)
         count = int(np.clip(_CURVATURE_BUDGET / cost, 6, 32))
         order = np.argsort(patterns.sizes, kind="stable")
-        visits = np.cumsum((patterns.members * patterns.sizes)[order])
+        visits = np.cumsum((self.members * patterns.sizes)[order])
         picks = order[np.searchsorted(visits, (np.arange(count) + 0.5) / count * visits[-1])]
         sample = []
         for pattern, repeats in zip(*np.unique(picks, return_counts=True), strict=True):

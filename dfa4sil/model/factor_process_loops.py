@@ -45,7 +45,7 @@ def weigh_patterns(
     last: int,
     inverses: Vector,
     scatters: Vector,
-    members: Indices,
+    members: Vector,
     pair_offsets: Indices,
     sizes: Indices,
     matrix_offsets: Indices,

@@ -91,6 +91,13 @@ class FactorRoles:
             order[members] = np.sort(order[members])
         return order
 
+    def by_strength(self, strengths: Array) -> Integers:
+        """The order that puts stronger factors first, among those that may change places."""
+        order = np.arange(len(self.classes))
+        for members in self._members():
+            order[members] = members[np.argsort(-strengths[members], kind="stable")]
+        return order
+
     def match(self, loadings: Array, reference: Array) -> tuple[Integers, Array]:
         """As `labels.match`, but a factor changes places only with one of its class."""
         if self.exchangeable:

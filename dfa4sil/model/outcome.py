@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from dfa4sil.interfaces import Array, Hyperparameters, Stop
+from dfa4sil.interfaces import Array, Hyperparameters, Integers, Stop
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.model.factor_roles import FactorRoles
 
@@ -37,6 +37,7 @@ class Outcome:
         thin: Sweeps between stored draws.
         seconds: The time that each stage took in this process.
         roles: Which factors the prior tells apart.
+        order: For draws that an engine supplied, which need no alignment, the factors' order.
     """
 
     draws: dict[str, np.ndarray]
@@ -50,3 +51,4 @@ class Outcome:
     thin: int
     seconds: dict[str, float]
     roles: FactorRoles
+    order: Integers | None = None

@@ -45,16 +45,18 @@ class Units:
     span: float
 
     @classmethod
-    def of(cls, study: Study) -> Self:
+    def of(cls, study: Study, weights: Array | None = None) -> Self:
+        """`weights` are the subjects'."""
         observed = ~np.isnan(study.values)
-        counts = np.maximum(observed.sum(axis=0), 1)
+        share = observed if weights is None else observed * weights[study.visit_subjects, None]
+        counts = share.sum(axis=0) + ~share.any(axis=0)
         values = np.where(observed, study.values, 0.0)
         # Dividing by a power of two is exact, and keeps squares from overflowing.
         size = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1] - 1)
         values /= size
-        centre = values.sum(axis=0) / counts
+        centre = (values if weights is None else values * share).sum(axis=0) / counts
         values -= centre
-        spread = np.sqrt(np.einsum("vg,vg,vg->g", values, values, observed) / counts)
+        spread = np.sqrt(np.einsum("vg,vg,vg->g", values, values, share) / counts)
         spread[spread < 1e-14] = 1.0
         first, last = float(study.times.min()), float(study.times.max())
         return cls(centre * size, spread * size, first, last - first or 1.0)

@@ -111,20 +111,22 @@ class Specification:
     units: Units
     times: Array
     design: Array
+    weights: Array | None = None
 
     @classmethod
-    def of(cls, study: Study, plugins: Plugins) -> Self:
-        units, grid = Units.of(study), plugins.time_grid.prepare(study.times)
+    def of(cls, study: Study, plugins: Plugins, weights: Array | None = None) -> Self:
+        units, grid = Units.of(study, weights), plugins.time_grid.prepare(study.times)
         times = model_times(grid, study)
         scaled, covariates = units.times(times), study.covariates.iloc[study.visit_subjects]
         mean = plugins.mean.prepare(scaled, covariates)
         kernel = prepared_kernel(plugins.kernel, units.origin, units.span)
         plugins = attrs.evolve(plugins, kernel=kernel, mean=mean, time_grid=grid)
-        return cls(study, plugins, units, times, design_matrix(mean, scaled, covariates))
+        return cls(study, plugins, units, times, design_matrix(mean, scaled, covariates), weights)
 
     def model(self, k: int, penalty: float) -> Model:
         study, units, plugins = self.study, self.units, self.plugins
         ragged = Ragged(units.values(study.values), units.times(self.times), study.offsets)
         precision = plugins.mean.precision(self.design.shape[1])
-        process = Process(ragged, Covariance(plugins.kernel, k), self.design, precision, penalty)
+        covariance = Covariance(plugins.kernel, k)
+        process = Process(ragged, covariance, self.design, precision, penalty, self.weights)
         return Model(process, plugins.prior, plugins.residual)

@@ -35,8 +35,11 @@ def assemble(
     """The sampler's draws are changed in place, so that they are never held twice."""
     draws, units, plugins = outcome.draws, spec.units, spec.plugins
     chains, n, p, k = draws["loadings"].shape
-    flat = draws["loadings"].reshape(-1, p, k)
-    order, sign = outcome.roles.align(plugins.alignment, flat, outcome.reference)
+    if outcome.order is None:
+        flat = draws["loadings"].reshape(-1, p, k)
+        order, sign = outcome.roles.align(plugins.alignment, flat, outcome.reference)
+    else:
+        order, sign = np.tile(outcome.order, n), np.ones(n * k)
     order, sign = order.reshape(chains, n, k), sign.reshape(chains, n, k)
     by_factor = [name for name in draws if name == "loadings" or name.startswith("prior_")]
     by_factor = [name for name in by_factor if draws[name].shape[2:][-1:] == (k,)]

@@ -49,9 +49,10 @@ def diagnose(
 ) -> xr.Dataset:
     """The `diagnostics` group of a fit."""
     found = xr.Dataset(coords={dim: posterior[dim] for dim in ("biomarker", "factor")})
+    from_chains = outcome.order is None
     prefixes = {"loadings": "", "noise_variance": "noise_", "cross_correlation": "correlation_"}
     for name, prefix in prefixes.items():
-        if name in posterior:
+        if name in posterior and from_chains:
             draws = posterior[name]
             # The diagonal of a correlation is 1 but for rounding.
             values = draws.to_numpy().round(12) if name == "cross_correlation" else draws.to_numpy()
@@ -73,7 +74,10 @@ def diagnose(
     loadings, noise = (posterior_mean(posterior, name) for name in ("loadings", "noise_variance"))
     way_out = _TRY_THE_PRESET if preset == "paper" else ""
     doubts = [] if outcome.stop.converged else [Doubt("engine", figures={"reason": reason})]
-    doubts += _chain_doubts(found, included, posterior["loadings"].to_numpy(), spec.units.spread)
+    if from_chains:
+        doubts += _chain_doubts(
+            found, included, posterior["loadings"].to_numpy(), spec.units.spread
+        )
     doubts += _rotation_doubts(outcome.rotation, spec, way_out)
     doubts += _factor_doubts(included, correlation) or _faint_factors(
         evidence(posterior, correlation, _lasting(loadings, spec, outcome), spec), way_out

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -89,3 +90,10 @@ class Draws:
             order,
             sign,
         )
+
+    def centred(self, draw: Draw) -> Draw:
+        """One of the draws, with the mean of all their loadings in place of its own."""
+        loadings = np.empty(draw.loadings.shape)
+        mean = self.loadings.mean(axis=0, dtype=np.float64)
+        loadings[:, draw.order] = mean * draw.sign / self.units.spread[:, None]
+        return attrs.evolve(draw, loadings=loadings)

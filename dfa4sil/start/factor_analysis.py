@@ -69,14 +69,15 @@ class _Level:
         total = second.sum(axis=0).reshape(k, k) + 2 * np.eye(k)
         self.covariance = total / (self.weights.sum() + 2)
 
-    def update_noise(self, loadings: Array) -> None:
+    def update_noise(self, loadings: Array, pooling: float) -> None:
         fitted = np.einsum("gab,gb->ga", self.gram, loadings)
         left = self.squares + np.einsum("ga,ga->g", fitted - 2 * self.score, loadings)
         # The imagined rows here stop one biomarker from becoming a factor (a Heywood case).
         self.noise = np.maximum((left + self.variance) / (self.counts + 2), _SMALLEST_NOISE)
+        self.noise += pooling * (np.average(self.noise, weights=self.counts) - self.noise)
 
 
-def _levels(ragged: Ragged) -> tuple[_Level, _Level]:
+def _levels(ragged: Ragged, weights: Array) -> tuple[_Level, _Level]:
     counts = np.maximum(ragged.counts, 1)
     means, subject = ragged.sums / counts, np.repeat(np.arange(len(counts)), ragged.sizes)
     keep = np.flatnonzero(ragged.sizes[subject] > 1)
@@ -84,8 +85,8 @@ def _levels(ragged: Ragged) -> tuple[_Level, _Level]:
     seen = ragged.observed[keep] & (counts > 1)[owner]
     stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
     centred = (ragged.values[keep] - means[owner]) * stretch[owner] * seen
-    within = _Level(centred, seen, 1 - 1 / ragged.sizes[owner])
-    return within, _Level(means, ragged.counts > 0, np.ones(len(means)))
+    within = _Level(centred, seen, weights[owner] * (1 - 1 / ragged.sizes[owner]))
+    return within, _Level(means, ragged.counts > 0, weights)
 
 
 def _principal_components(levels: list[_Level], k: int, rng: np.random.Generator) -> Array:
@@ -109,7 +110,7 @@ def _principal_components(levels: list[_Level], k: int, rng: np.random.Generator
     return components * np.sqrt(unique * level.variance)[:, None]
 
 
-def _iterate(levels: list[_Level], loadings: Array, most: int) -> Array:
+def _iterate(levels: list[_Level], loadings: Array, most: int, pooling: float) -> Array:
     k = loadings.shape[1]
     for _ in range(most):
         before = np.log([level.noise for level in levels])
@@ -123,7 +124,7 @@ def _iterate(levels: list[_Level], loadings: Array, most: int) -> Array:
         root = np.linalg.cholesky(np.average([v.covariance for v in levels], 0, sizes))
         inverse = np.linalg.inv(root)
         for level in levels:
-            level.update_noise(loadings)
+            level.update_noise(loadings, pooling)
             level.covariance = inverse @ level.covariance @ inverse.T
         loadings = loadings @ root
         change = np.abs(np.log([level.noise for level in levels]) - before)
@@ -133,10 +134,18 @@ def _iterate(levels: list[_Level], loadings: Array, most: int) -> Array:
 
 
 def factor_analysis(
-    ragged: Ragged, k: int, rng: np.random.Generator
+    ragged: Ragged,
+    k: int,
+    rng: np.random.Generator,
+    pooling: float = 0.0,
+    weights: Array | None = None,
 ) -> tuple[Evidence, Array, Array]:
-    """The evidence on the loadings, and the variances between and within subjects, each (p,)."""
-    within, between = _levels(ragged)
+    """The evidence on the loadings, and the variances between and within subjects, each (p,).
+
+    With `pooling`, that share of each biomarker's noise is the average biomarker's. `weights` are
+    the subjects'.
+    """
+    within, between = _levels(ragged, np.ones(len(ragged.sizes)) if weights is None else weights)
     levels = [level for level in (within, between) if level.counts.any()]
     p = ragged.values.shape[1]
     # A weak factor can rank below noise among the principal components, so spare factors are
@@ -146,13 +155,13 @@ def factor_analysis(
     for level in levels:
         level.covariance, level.noise = np.eye(wide), 0.5 * level.variance
     if wide > k:
-        loadings = _iterate(levels, loadings, 10)
-        weights = sum(level.counts / level.noise for level in levels)
-        keep = np.linalg.eigh((loadings.T * weights) @ loadings)[1][:, -k:]
+        loadings = _iterate(levels, loadings, 10, pooling)
+        precision = sum(level.counts / level.noise for level in levels)
+        keep = np.linalg.eigh((loadings.T * precision) @ loadings)[1][:, -k:]
         loadings = loadings @ keep
         for level in levels:
             level.covariance = keep.T @ level.covariance @ keep
-    loadings = _iterate(levels, loadings, _MOST_ITERATIONS)
+    loadings = _iterate(levels, loadings, _MOST_ITERATIONS, pooling)
 
     information = np.zeros((p, k, k))
     for level in levels:

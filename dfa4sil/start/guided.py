@@ -5,8 +5,6 @@ those that the prior describes. So it is put in the prior's order, and competes 
 are built from the biomarkers that the prior favours.
 """
 
-from collections.abc import Callable
-
 import attrs
 import numpy as np
 from scipy.linalg import eigh
@@ -16,34 +14,29 @@ from dfa4sil.interfaces import Array
 from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.ragged import Ragged
-from dfa4sil.model.residual_precision import CurrentResiduals
-from dfa4sil.model.specification import Model
-from dfa4sil.start.factor_analysis import factor_analysis
+from dfa4sil.start.automatic import rival, same
+from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.given import rotation_of
-from dfa4sil.start.pilots import Pilots, evidence_of, rival, same
+from dfa4sil.start.pilots import Pilots
 from dfa4sil.start.rotation import Rotation, search_rotations
 
 
-def guided_start(
-    model: Model, rng: np.random.Generator, prepare: Callable[[Chain], None]
-) -> tuple[Chain, RotationCheck]:
+def guided_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, RotationCheck]:
     """A chain near the posterior's main mode, with its factors in the prior's order."""
-    ragged, roles = model.process.ragged, model.roles
-    evidence, between, within = factor_analysis(ragged, model.process.k, rng)
-    pilots = Pilots(model, model.residual.initial(between, within), rng, prepare)
+    ragged, roles, rng = pilots.model.process.ragged, pilots.model.roles, pilots.rng
     runs: list[tuple[Rotation, Chain, float]] = []
 
     def run(start: Rotation) -> None:
         if not any(same(start.loadings, end.loadings, roles.match) for end, _, _ in runs):
             own = attrs.evolve(pilots)
             chain = own.run(start)
-            runs.append((_reached(chain), chain, own.misfit))
+            runs.append((_reached(chain, own.height(chain)), chain, own.misfit))
             runs.sort(key=lambda found: -found[0].score)
 
     for start in candidates(roles, search_rotations(evidence, rng, 2), ragged):
         run(start)
     # The best pilot's factors are cleaner, and may show a sparser rotation.
-    run(_allowed(roles, search_rotations(evidence_of(runs[0][1]), rng)[0]))
+    run(_allowed(roles, search_rotations(pilots.evidence(runs[0][1]), rng)[0]))
     best, chain, misfit = runs[0]
     others = [end for end, _, _ in runs if not same(end.loadings, best.loadings, roles.match)]
     return chain, attrs.evolve(rival([best, *others], roles.match), misfit=misfit)
@@ -107,11 +100,8 @@ def _rest(sparse: Array, taken: Array) -> Array:
     return sparse[:, chosen]
 
 
-def _reached(chain: Chain) -> Rotation:
+def _reached(chain: Chain, height: float) -> Rotation:
     """Where a pilot ended, scored by its log posterior."""
     state, process, kernel = chain.state, chain.process, chain.hyperparameters.kernel
-    score = chain.log_evidence() + process.log_prior(kernel)
-    score += chain.model.roles.log_prior(state.loadings, len(state.factors) ** -0.5).sum()
-    data = CurrentResiduals(chain.weighting, 0 * state.factors, state.loadings)
-    score += data.log_likelihood(state.residual).sum()
+    score = height + chain.model.roles.log_prior(state.loadings, len(state.factors) ** -0.5).sum()
     return Rotation(score, state.loadings, state.loadings, process.covariance.at_lag(kernel, 0.0))

@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from dfa4sil.inference.moves import move_factors
+from dfa4sil.inference.supplied import supplies_draws
+from dfa4sil.interfaces import Engine
+from dfa4sil.interfaces._mean_field import ascend
 from dfa4sil.interfaces._selection import draw_loadings
-from dfa4sil.model import factor_process_loops, intercept_loops, r_hat, serial_loops
+from dfa4sil.model import factor_process_loops, intercept_loops, moment_loops, r_hat, serial_loops
+from dfa4sil.model.conditioning_loops import posterior_covariances
 from dfa4sil.model.factor_posterior import draw_factors
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.specification import Model
@@ -16,12 +20,26 @@ from dfa4sil.start import rotation
 Loops = list[Callable[..., Any]]
 
 
-def loops_of_rotation() -> Loops:
-    return [rotation.refine]
+def loops_used(model: Model, engine: Engine, *, searches: bool) -> Loops:
+    """In the order of their first use. `searches` is whether the start looks for a rotation."""
+    loops: Loops = [rotation.refine] * searches + [ascend] * (searches and model.prior.dense)
+    if engine.deterministic:
+        loops += _exact(model)
+    return list(dict.fromkeys(loops + ([] if supplies_draws(engine) else _sampling(model))))
 
 
-def loops_of_sampling(model: Model) -> Loops:
-    """Those of the sweep, the M-step and the verdict, in the order of their first use."""
+def _exact(model: Model) -> Loops:
+    process = factor_process_loops
+    loops: Loops = [process.invert_patterns, process.apply_inverses, serial_loops.log_likelihoods]
+    loops += [serial_loops.invert_and_weigh, moment_loops.multiply, posterior_covariances]
+    loops += [process.add_scatter, moment_loops.gather_covariances]
+    loops += [process.design_precision] * bool(model.process.design.shape[1])
+    loops += [process.weigh_patterns, process.sum_by_row, moment_loops.add_products]
+    return [*loops, moment_loops.sandwiches, moment_loops.traces, ascend]
+
+
+def _sampling(model: Model) -> Loops:
+    """Those of the sweep, the M-step and the verdict."""
     process, prior = factor_process_loops, model.prior
     loops: Loops = [process.invert_patterns, process.apply_inverses]
     later: Loops = [intercept_loops.loading_precision]

@@ -1,10 +1,4 @@
-"""The automatic start: factor analysis, the sparsest rotation, and a short pilot run.
-
-Only sparsity identifies the rotation, and a chain that starts in a sheared one stays there while
-looking converged. So the rotation is searched for twice: on a factor analysis, and again on the
-pilot's factors, which are cleaner since they ignore the biomarkers that are only noise.
-Close candidates are then told apart by how well the kernel fits each.
-"""
+"""Pilots: short runs that fit a kernel to a rotation, and tell close rotations apart."""
 
 from collections.abc import Callable
 
@@ -13,57 +7,16 @@ import numpy as np
 
 from dfa4sil.inference import mstep
 from dfa4sil.inference.chain import Chain, State
-from dfa4sil.interfaces import Array, Hyperparameters, Parameters
-from dfa4sil.model.labels import Match, match
-from dfa4sil.model.outcome import RotationCheck
+from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.model.residual_precision import CurrentResiduals
 from dfa4sil.model.specification import Model
 from dfa4sil.start import weak_factors
 from dfa4sil.start.factor_analysis import Evidence, factor_analysis
-from dfa4sil.start.rotation import Rotation, search_rotations
+from dfa4sil.start.rotation import Rotation
 
 _PILOT_ITERATIONS = 4
 _PILOT_SWEEPS = 20
-_MOST_ROUNDS = 2
 _WORTH_A_PILOT = 15.0
-
-
-def automatic_start(
-    model: Model, rng: np.random.Generator, prepare: Callable[[Chain], None]
-) -> tuple[Chain, RotationCheck]:
-    """A chain near the posterior's main mode. `prepare` is applied to each chain that is made."""
-    evidence, between, within = factor_analysis(model.process.ragged, model.process.k, rng)
-    pilots = Pilots(model, model.residual.initial(between, within), rng, prepare)
-    rotations = search_rotations(evidence, rng)
-    for _ in range(_MOST_ROUNDS):
-        chain = pilots.run(rotations[0])
-        rotations = search_rotations(evidence_of(chain), rng)
-        if same(rotations[0].loadings, chain.reference):
-            break
-    rotations = pilots.rescored(rotations)
-    if revived := pilots.best_of(weak_factors.proposals(chain, rotations[0])):
-        # The rivals differed in what the weak factor did, which is now settled.
-        rotations, pilots.residual = [revived.rotation], revived.residual
-    if revived or not same(rotations[0].loadings, chain.reference):
-        chain = pilots.run(rotations[0])
-    return chain, attrs.evolve(rival(rotations), misfit=pilots.misfit)
-
-
-def same(loadings: Array, reference: Array, match: Match = match) -> bool:
-    order, sign = match(loadings, reference)
-    error = ((loadings[:, order] * sign - reference) ** 2).sum(axis=0)
-    return bool((error <= 0.05 * (reference**2).sum(axis=0) + 0.02).all())
-
-
-def rival(rotations: list[Rotation], match: Match = match) -> RotationCheck:
-    best, *others = rotations
-    for other in others:
-        order, sign = match(other.loadings, best.loadings)
-        correlation = other.correlation[np.ix_(order, order)] * np.outer(sign, sign)
-        difference = float(np.abs(correlation - best.correlation).max())
-        if difference > 0.15:
-            return RotationCheck(best.score - other.score, difference)
-    return RotationCheck()
 
 
 @attrs.define
@@ -90,13 +43,8 @@ class Pilots:
         state = State(np.zeros(shape), loadings, model.prior.initial(loadings), self.residual)
         chain = Chain(model, state, first, self.rng)
         self.prepare(chain)
-        chain.weighting.update(self.residual)
         for iteration in range(_PILOT_ITERATIONS + 1):
-            normals = rng.standard_normal((pairs, *shape))
-            draws = [
-                chain.conditional_factors(chain.state.loadings, z) for z in (*normals, *-normals)
-            ]
-            moments = chain.moments(np.array(draws))
+            moments = self._moments(chain, pairs, rng)
             if iteration:
                 chain.adopt(chain.maximise(moments, tolerance=0.5))
             else:
@@ -107,6 +55,31 @@ class Pilots:
             chain.on_sweep()
         chain.msteps = 0
         return chain
+
+    def _moments(self, chain: Chain, pairs: int, rng: np.random.Generator) -> Array:
+        """Of the factors given the loadings, from so many antithetic pairs of draws."""
+        chain.weighting.update(self.residual)
+        normals = rng.standard_normal((pairs, *chain.factors.shape))
+        draws = [chain.conditional_factors(chain.state.loadings, z) for z in (*normals, *-normals)]
+        return chain.moments(np.array(draws))
+
+    def height(self, chain: Chain) -> float:
+        """The log-likelihood at the chain's loadings, with the kernel's log prior."""
+        height = chain.log_evidence() + chain.process.log_prior(chain.hyperparameters.kernel)
+        data = CurrentResiduals(chain.weighting, 0 * chain.factors, chain.state.loadings)
+        return height + float(data.log_likelihood(chain.state.residual).sum())
+
+    def evidence(self, chain: Chain) -> Evidence:
+        """Regress every biomarker, without shrinkage, on the pilot's factors."""
+        draws = chain.draw_factors(_PILOT_SWEEPS)
+        k, weighting = draws.shape[2], chain.weighting
+        chain.weighting.update(chain.state.residual)
+        average = draws.mean(axis=0)
+        gram = sum(weighting.for_loadings(draw)[0] / len(draws[::4]) for draw in draws[::4])
+        information, score = weighting.for_loadings(average)
+        loadings = np.linalg.solve(gram + np.eye(k), score[:, :, None])[:, :, 0].astype(float)
+        flat = (draws - chain.process.design @ chain.hyperparameters.mean).reshape(-1, k)
+        return Evidence(loadings, information.copy(), (flat.T @ flat + np.eye(k)) / (len(flat) + 1))
 
     def run(self, rotation: Rotation) -> Chain:
         chain = self._fit_kernel(rotation.loadings, rotation.correlation, self._seed(), 1, 2)
@@ -137,8 +110,7 @@ class Pilots:
         seed, rescored = self._seed(), []
         for rotation in close:
             chain = self._fit_kernel(rotation.unshrunk * active, rotation.correlation, seed, 4, 1)
-            fit = chain.log_evidence() + chain.process.log_prior(chain.hyperparameters.kernel)
-            rescored.append(attrs.evolve(rotation, score=rotation.score + fit))
+            rescored.append(attrs.evolve(rotation, score=rotation.score + self.height(chain)))
         return sorted(rescored, key=lambda rotation: -rotation.score)
 
     def best_of(self, proposals: list[weak_factors.Proposal]) -> weak_factors.Proposal | None:
@@ -149,21 +121,62 @@ class Pilots:
         for proposal in proposals:
             rotation, pilots = proposal.rotation, attrs.evolve(self, residual=proposal.residual)
             chain = pilots._fit_kernel(rotation.loadings, rotation.correlation, seed, 4, 1)
-            fit = chain.log_evidence() + chain.process.log_prior(chain.hyperparameters.kernel)
-            data = CurrentResiduals(chain.weighting, 0 * chain.factors, rotation.loadings)
-            scores.append(rotation.score + fit + data.log_likelihood(proposal.residual).sum())
+            scores.append(rotation.score + self.height(chain))
         best = proposals[int(np.argmax(scores))]
         return best if best.is_new else None
 
 
-def evidence_of(chain: Chain) -> Evidence:
-    """Regress every biomarker, without shrinkage, on the pilot's factors."""
-    draws = chain.draw_factors(_PILOT_SWEEPS)
-    k, weighting = draws.shape[2], chain.weighting
-    chain.weighting.update(chain.state.residual)
-    average = draws.mean(axis=0)
-    gram = sum(weighting.for_loadings(draw)[0] / len(draws[::4]) for draw in draws[::4])
-    information, score = weighting.for_loadings(average)
-    loadings = np.linalg.solve(gram + np.eye(k), score[:, :, None])[:, :, 0].astype(float)
-    flat = (draws - chain.process.design @ chain.hyperparameters.mean).reshape(-1, k)
-    return Evidence(loadings, information.copy(), (flat.T @ flat + np.eye(k)) / (len(flat) + 1))
+@attrs.define
+class ExactPilots(Pilots):
+    """The same with exact moments, for an engine that draws nothing.
+
+    Attributes:
+        pooling: As in `Run.improve_residual`.
+    """
+
+    pooling: float = 0.0
+
+    def _moments(self, chain: Chain, pairs: int, rng: np.random.Generator) -> Array:
+        return chain.expect().moments
+
+    def height(self, chain: Chain) -> float:
+        kernel = chain.hyperparameters.kernel
+        return chain.expect().log_likelihood + chain.process.log_prior(kernel)
+
+    def evidence(self, chain: Chain) -> Evidence:
+        found, identity = chain.expect(), np.eye(chain.process.k)
+        loadings = np.linalg.solve(found.precision + identity, found.score[:, :, None])[:, :, 0]
+        centred = found.factors - chain.process.design @ chain.hyperparameters.mean
+        weights = chain.e_step.visit_weights
+        squares = (centred.T * weights) @ centred + np.tensordot(weights, found.covariances, 1)
+        covariance = (squares + identity) / (weights.sum() + 1)
+        return Evidence(loadings.astype(float), chain.explained_precision(), covariance)
+
+    def run(self, rotation: Rotation) -> Chain:
+        chain = self._fit_kernel(rotation.loadings, rotation.correlation, 0, 1, 2)
+        process, residual = chain.process, self.model.residual
+        for _ in range(2):
+            moments = chain.expect().moments
+            if residual.log_prior(self.residual, self.residual) is not None:
+                chain.improve_residual(pooling=self.pooling)
+            at = chain.maximise(moments, tolerance=0.5)
+            gaps = process.correlation(moments, at.mean) - process.covariance.at_lag(at.kernel, 0.0)
+            chain.adopt(at)
+        chain.msteps, chain.reference = 0, chain.state.loadings
+        self.misfit, self.residual = float(np.abs(gaps).max()), chain.state.residual
+        return chain
+
+
+def first_look(
+    model: Model, engine: Engine, rng: np.random.Generator, prepare: Callable[[Chain], None]
+) -> tuple[Evidence, Pilots]:
+    """A factor analysis, and pilots to suit the engine. `prepare` is applied to their chains."""
+    if engine.deterministic:
+        rng = np.random.default_rng(0)
+    evidence, between, within = factor_analysis(
+        model.process.ragged, model.process.k, rng, engine.noise_pooling, model.process.weights
+    )
+    arguments = model, model.residual.initial(between, within), rng, prepare
+    if engine.deterministic:
+        return evidence, ExactPilots(*arguments, pooling=engine.noise_pooling)
+    return evidence, Pilots(*arguments)

@@ -207,20 +207,25 @@ class _Search:
         inside, codes = np.zeros(self.all_points.shape, dtype=bool), np.empty(self.all_points.shape)
         refine(self.all_points, self.all_slabs, directions.copy(), inside, codes, -np.inf, 0)
         mixing = np.linalg.solve(self.root.T, directions.T).T
+        unshrunk = self.evidence.loadings @ np.linalg.pinv(mixing, 1e-4)
         covariance = mixing @ self.evidence.covariance @ mixing.T
-        sd = np.sqrt(np.diag(covariance))
-        # A little shrinkage keeps the correlation positive definite.
-        correlation = 0.995 * covariance / np.outer(sd, sd) + 0.005 * np.eye(len(sd))
-        loadings = codes / self.weights * sd
-        # The strongest factor comes first, and each points with its largest loadings.
-        order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
-        sign = np.where((loadings**3).sum(axis=0) < 0, -1.0, 1.0)[order]
-        return Rotation(
-            score,
-            np.ascontiguousarray(loadings[:, order] * sign),
-            (self.evidence.loadings @ np.linalg.pinv(mixing, 1e-4) * sd)[:, order] * sign,
-            correlation[np.ix_(order, order)] * np.outer(sign, sign),
-        )
+        return ordered(score, codes / self.weights, unshrunk, covariance)
+
+
+def ordered(score: float, loadings: Array, unshrunk: Array, covariance: Array) -> Rotation:
+    """At unit variance, the strongest factor first, and each pointing with its largest loadings."""
+    sd = np.sqrt(np.diag(covariance))
+    # A little shrinkage keeps the correlation positive definite.
+    correlation = 0.995 * covariance / np.outer(sd, sd) + 0.005 * np.eye(len(sd))
+    loadings = loadings * sd
+    order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
+    sign = np.where((loadings**3).sum(axis=0) < 0, -1.0, 1.0)[order]
+    return Rotation(
+        score,
+        np.ascontiguousarray(loadings[:, order] * sign),
+        (unshrunk * sd)[:, order] * sign,
+        correlation[np.ix_(order, order)] * np.outer(sign, sign),
+    )
 
 
 def search_rotations(evidence: Evidence, rng: np.random.Generator, most: int = 4) -> list[Rotation]:

@@ -9,12 +9,11 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.inference.checkpoint import digest
-from dfa4sil.interfaces import Array, Hyperparameters, Parameters
+from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import Model, Specification
-from dfa4sil.start.factor_analysis import factor_analysis
 from dfa4sil.start.given import rotation_of
-from dfa4sil.start.pilots import Pilots
+from dfa4sil.start.pilots import first_look
 from dfa4sil.study.reading.factor_table import read_loadings
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ class WarmStart:
 
     @classmethod
     def from_fit(cls, fit: "Fit", spec: Specification, k: int) -> Self:
-        """From the last draw of `fit`."""
+        """From the last draw of `fit` or, for an engine that draws nothing, from its mean."""
         if (fit.study.biomarkers, fit.n_factors) != (spec.study.biomarkers, k):
             raise Dfa4silError(
                 f"start= takes a Fit with the same biomarkers and {k} factors. For other "
@@ -60,6 +59,8 @@ class WarmStart:
         def same(kind: str) -> bool:
             return fit.settings[kind] == describe_plugin(getattr(spec.plugins, kind))
 
+        if spec.plugins.engine.deterministic:
+            draw = fit._draws.centred(draw)
         residual, back = draw.residual, np.argsort(draw.order)
         if not same("residual"):
             noise = fit.posterior["noise_variance"].to_numpy()[-1, -1] / spread**2
@@ -94,14 +95,17 @@ class WarmStart:
         )
 
     def chain(
-        self, model: Model, rng: np.random.Generator, prepare: Callable[[Chain], None]
+        self,
+        model: Model,
+        engine: Engine,
+        rng: np.random.Generator,
+        prepare: Callable[[Chain], None],
     ) -> Chain:
         start, process, k = self.settled(model), model.process, model.process.k
         loadings, kernel, mean = start.loadings, start.kernel, start.mean
         if start.residual is None:
             # A chain with a guessed kernel would shear the loadings, so a pilot fits it first.
-            _, between, within = factor_analysis(process.ragged, k, rng)
-            pilots = Pilots(model, model.residual.initial(between, within), rng, prepare)
+            pilots = first_look(model, engine, rng, prepare)[1]
             return pilots.run(rotation_of(loadings, process.ragged))
         if kernel is None:
             assert start.correlation is not None

@@ -9,7 +9,7 @@ from dfa4sil.inference.driver import engine_step
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.runtime.threads import one_blas_thread
-from dfa4sil.start.pilots import automatic_start
+from dfa4sil.start.starting import start_chain
 from dfa4sil_plugins.alignment import SignedPermutation
 from dfa4sil_plugins.engines import StEM
 from reference import DGP4LCF, read
@@ -31,7 +31,7 @@ def case(request, reference_data):
 
 
 def start(model):
-    return automatic_start(model, np.random.default_rng(1), lambda chain: None)[0]
+    return start_chain(model, StEM(), None, np.random.default_rng(1), lambda chain: None)[0]
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from dfa4sil import Dfa4silError, Dfa4silWarning
-from dfa4sil.interfaces import Array, Parameters, read_factor_table, read_pathways
+from dfa4sil.interfaces import Approximation, Array, Parameters, read_factor_table, read_pathways
 from dfa4sil_plugins.priors.spike_slab import SpikeSlab
 
 # As settings, both are nested tuples: (name, members), and (name, ((biomarker, probability), ...)).
@@ -172,3 +172,7 @@ class Guided(SpikeSlab):
     ) -> tuple[Array, Parameters]:
         loadings, parameters = super().draw(loadings, parameters, precision, score, rng)
         return loadings, self._with_fixed_rates(parameters)
+
+    def learn(self, parameters: Parameters, loadings: Approximation) -> tuple[Parameters, float]:
+        parameters, density = super().learn(parameters, loadings)
+        return self._with_fixed_rates(parameters), density

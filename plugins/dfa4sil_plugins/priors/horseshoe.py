@@ -4,7 +4,12 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa4sil.interfaces import Array, Parameters, Prior, positive
+from dfa4sil.interfaces import Approximation, Array, Parameters, Prior, positive
+
+# For deterministic engines τ·λ takes one value from each of these ranges, and τ one of a grid.
+_EDGES = np.r_[0.0, np.geomspace(0.003, 3.0, 9), np.inf]
+_SCALES = np.geomspace(0.003, 3.0, 9)[0] * (10 ** (3 / 8)) ** (np.arange(10) - 0.5)
+_GLOBAL_SCALES = np.geomspace(1e-4, 3.0, 400)
 
 
 @attrs.frozen
@@ -66,6 +71,17 @@ class Horseshoe(Prior):
         new = {"global_scale": overall * stretch, "local_scale": local / stretch}
         return self.draw_from_mixture(loadings, new, precision, score, rng), new
 
+    def components(self, parameters: Parameters) -> tuple[Array, Array]:
+        return _masses(parameters["global_scale"]), self._variance(_SCALES)
+
+    def learn(self, parameters: Parameters, loadings: Approximation) -> tuple[Parameters, float]:
+        priors = _log_half_cauchy(_GLOBAL_SCALES / self.global_scale)
+        heights = loadings.shares.sum(axis=0) @ np.log(_masses(_GLOBAL_SCALES)).T + priors
+        best = heights.argmax(axis=1)
+        overall = _GLOBAL_SCALES[best]
+        local = np.exp(loadings.shares @ np.log(_SCALES)) / overall
+        return {"global_scale": overall, "local_scale": local}, float(priors[best].sum())
+
     def _draw_scales(
         self, overall: float, local: Array, precision: Array, score: Array, rng: np.random.Generator
     ) -> tuple[float, Array]:
@@ -95,6 +111,11 @@ class Horseshoe(Prior):
         # The density is the same at x and at 1/x.
         gain = (_log_half_cauchy(scales / stretch) - _log_half_cauchy(scales)).sum(axis=0)
         return np.where(gain > -rng.standard_exponential(len(overall)), stretch, 1.0)
+
+
+def _masses(overall: Array) -> Array:
+    """The probability of each range of τ·λ, for each of these τ."""
+    return np.diff(np.arctan(_EDGES / overall[:, None]), axis=1) * 2 / np.pi
 
 
 def _log_half_cauchy(x: Array) -> Array:

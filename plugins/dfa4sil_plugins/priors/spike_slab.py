@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from dfa4sil.interfaces import Array, Parameters, Prior, positive
+from dfa4sil.interfaces import Approximation, Array, Parameters, Prior, positive
 
 
 @attrs.frozen
@@ -62,3 +62,17 @@ class SpikeSlab(Prior):
             drawn[0, a] = rng.beta(c0 + count, d0 + p - count)
             drawn[1, a] = (self.slab_rate + squares[a] / 2) / gamma
         return loadings, {"inclusion_rate": drawn[0], "slab_variance": drawn[1]}
+
+    def learn(self, parameters: Parameters, loadings: Approximation) -> tuple[Parameters, float]:
+        """The modes of logit π_a and of log ρ_a²."""
+        p, (c0, d0) = len(loadings.shares), self._counts(len(loadings.shares))
+        count, squares = loadings.shares[:, :, 1].sum(axis=0), loadings.squares[:, :, 1].sum(axis=0)
+        rate = (c0 + count) / (c0 + d0 + p)
+        slab = (self.slab_rate + squares / 2) / (self.slab_shape + count / 2)
+        density = self._learnt(c0 * np.log(rate) + d0 * np.log1p(-rate)).sum()
+        density -= np.sum(self.slab_shape * np.log(slab) + self.slab_rate / slab)
+        return {"inclusion_rate": rate, "slab_variance": slab}, float(density)
+
+    def _learnt(self, by_factor: Array) -> Array:
+        """The entries for the factors whose π is learnt."""
+        return by_factor[len(self.factor_names()) :]

@@ -36,6 +36,7 @@ class Drift(Residual):
     """
 
     name = "drift"
+    signed = _NAMES[4:]
     sd_scale: float = attrs.field(default=1.0, validator=positive)
     floor: float = attrs.field(default=0.01, validator=positive)
     rate_median: float = attrs.field(default=3.0, validator=positive)
@@ -74,6 +75,17 @@ class Drift(Residual):
         prior -= 0.5 * (point[3] - typical[0]) ** 2 / typical[1]
         return prior - 0.5 * (point[4:] ** 2).sum(axis=0) / self.line_sd**2
 
+    def log_prior(self, parameters: Parameters, current: Parameters) -> Array:
+        """With the typical rate at its mode, and the spread of the log rates at its prior mean.
+
+        The spread of point estimates, which the prior has shrunk, would fall to nothing.
+        """
+        log_rates, guess = np.log(current["drift_rate"]), np.log(self.rate_median)
+        centre = (log_rates.sum() + self.rate_weight * guess) / (len(log_rates) + self.rate_weight)
+        spread = self.spread_rate / max(self.spread_shape - 1, 1.0)
+        shared = 0.5 * self.rate_weight * (centre - guess) ** 2 / spread
+        return self._log_prior(_point(parameters), (centre, spread)) - shared / len(log_rates)
+
     def draw(
         self, parameters: Parameters, residuals: Residuals, rng: np.random.Generator
     ) -> Parameters:
@@ -83,8 +95,7 @@ class Drift(Residual):
         one or two of them, at a random scale between the error of a well-measured variance and
         the width of the prior. The last step tilts the line about a random time.
         """
-        point = np.array([parameters[name] for name in _NAMES])
-        point[:4] = np.log(point[:4])
+        point = _point(parameters)
         p, typical = point.shape[1], self._typical_rate(point[3], rng)
 
         def log_posterior(at: Array) -> Array:
@@ -99,6 +110,12 @@ class Drift(Residual):
             accepted = np.log(rng.random(p)) < there - height
             point, height = np.where(accepted, trial, point), np.where(accepted, there, height)
         return _parameters(point)
+
+
+def _point(parameters: Parameters) -> Array:
+    point = np.array([parameters[name] for name in _NAMES])
+    point[:4] = np.log(point[:4])
+    return point
 
 
 def _parameters(point: Array) -> Parameters:

@@ -54,6 +54,11 @@ class Intercept(Residual):
         )
         return {"intercept_variance": drawn[0], "noise_variance": drawn[1]}
 
+    def log_prior(self, parameters: Parameters, current: Parameters) -> Array:
+        intercept, noise = self.variances(parameters)
+        density = _inverse_gamma(intercept, self.intercept_shape, self.intercept_rate)
+        return density + _inverse_gamma(noise, self.noise_shape, self.noise_rate)
+
 
 @attrs.frozen
 class White(Residual):
@@ -81,3 +86,11 @@ class White(Residual):
         gammas = rng.standard_gamma(self.noise_shape + 0.5 * residuals.n_values)
         rate = self.noise_rate + 0.5 * squares
         return {"noise_variance": rate / np.maximum(gammas, rate / LARGEST_VARIANCE)}
+
+    def log_prior(self, parameters: Parameters, current: Parameters) -> Array:
+        return _inverse_gamma(parameters["noise_variance"], self.noise_shape, self.noise_rate)
+
+
+def _inverse_gamma(variance: Array, shape: float, rate: float) -> Array:
+    """The log density of the variance's logarithm, less a constant."""
+    return -shape * np.log(variance) - rate / variance

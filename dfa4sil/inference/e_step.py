@@ -1,0 +1,158 @@
+"""The exact E-step: the factors' Gaussian posterior, and all that other steps need of it."""
+
+import attrs
+import numpy as np
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces import Array, Expectation, Parameters, Residual
+from dfa4sil.model import conditioning_loops, factor_process_loops, moment_loops, serial_loops
+from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model.ragged import running_total
+from dfa4sil.model.residual_precision import is_serial
+
+
+@attrs.frozen(eq=False)
+class Precisions:
+    """The residual precisions P_ig under one value of the residual's parameters.
+
+    Attributes:
+        by_pair: P_ig[j, j'], zero at missing cells, (pairs, p).
+        log_dets: Each biomarker's weighted sum of log det P_ig⁻¹, (p,).
+    """
+
+    parameters: Parameters
+    by_pair: Array
+    log_dets: Array
+
+
+@attrs.frozen(eq=False)
+class PairMoments:
+    """The factors' means, (visits, k), and by pair of visits Cov(y_j, y_j') and E y_j y_j'ᵀ."""
+
+    means: Array
+    covariances: Array
+    squares: Array
+
+
+class EStep:
+    """The data by pair of visits, which serves every residual alike.
+
+    Attributes:
+        lags, lag_rows: The lags at which the residual's covariance is needed, and each pair's.
+        counts: How often each pair stands in its subject's matrix, times the subject's weight.
+    """
+
+    def __init__(self, process: Process, residual: Residual) -> None:
+        self.process, self.residual, self.ragged = process, residual, process.ragged
+        ragged, (later, earlier) = self.ragged, self.ragged.pairs
+        self.lags, self.lag_rows = (
+            ragged.lags if is_serial(residual) else (np.zeros(1), np.zeros(len(later), np.int64))
+        )
+        self.visit_weights = np.repeat(process.weights, ragged.sizes)
+        self.counts = self.visit_weights[later] * (1.0 + (later != earlier))
+        self.n_values = self.visit_weights @ ragged.observed
+        self._own_offsets = running_total((ragged.sizes * process.k) ** 2)
+        self.kept: Precisions | None = None
+
+    def table(self, parameters: Parameters) -> Array:
+        """The residual's covariance at each lag and, in a last row, its noise, (lags + 1, p)."""
+        intercept, noise = self.residual.variances(parameters)
+        serial = self.residual.serial(parameters, self.lags)
+        table = np.empty((len(self.lags) + 1, len(noise)))
+        table[:-1], table[-1] = intercept if serial is None else intercept + serial, noise
+        return table
+
+    def usual_products(self, parameters: Parameters) -> Array:
+        """The average biomarker's E r_j·r_j' for each pair of visits, (pairs,)."""
+        usual, (later, earlier) = self.table(parameters).mean(axis=1), self.ragged.pairs
+        return usual[self.lag_rows] + usual[-1] * (later == earlier)
+
+    def invert(self, parameters: Parameters) -> Precisions:
+        ragged, table, weights = self.ragged, self.table(parameters), self.process.weights
+        arguments = table, self.lag_rows, table[-1], ragged.observed, ragged.offsets
+        zeros, by_pair = np.zeros(ragged.values.shape), np.empty((len(self.counts), len(table[0])))
+        weighted = bool((weights != 1).any())
+        logs = serial_loops.log_likelihoods(zeros, *arguments, ragged.pair_offsets, weighted)
+        serial_loops.invert_and_weigh(
+            ragged.values, *arguments, ragged.pair_offsets, by_pair, zeros
+        )
+        return Precisions(parameters, by_pair, -2 * (weights @ logs if weighted else logs[0]))
+
+    def precisions(self, parameters: Parameters) -> Precisions:
+        if self.kept is None or self.kept.parameters is not parameters:
+            self.kept = self.invert(parameters)
+        return self.kept
+
+    def values(self, parameters: Parameters) -> Array:
+        """The data less the residual's own trend, and zero where missing."""
+        trend, ragged = self.residual.trend(parameters, self.ragged.times), self.ragged
+        return ragged.values if trend is None else ragged.values - trend * ragged.observed
+
+    def loading_precision(self, parameters: Parameters, squares: Array) -> Array:
+        """Σ P_ig[j, j']·y_j y_j'ᵀ for each biomarker, (p, k, k), from those products by pair."""
+        k, by_pair = self.process.k, self.precisions(parameters).by_pair
+        precision = (by_pair.T @ (squares * self.counts[:, None])).reshape(-1, k, k)
+        return 0.5 * (precision + precision.mT)
+
+    def run(
+        self,
+        loadings: Array,
+        covariance: Array | None,
+        residual: Parameters,
+        inverses: Inverses,
+        mean: Array,
+    ) -> tuple[Expectation, PairMoments]:
+        """`covariance` is that of each biomarker's loadings, (p, k, k), if they are uncertain."""
+        process, ragged, k, (p, _) = self.process, self.ragged, self.process.k, loadings.shape
+        precisions, values = self.precisions(residual), self.values(residual)
+        weighted = moment_loops.multiply(precisions.by_pair, values, *ragged.pairs)
+        outer = loadings[:, :, None] * loadings[:, None, :] + (
+            0 if covariance is None else covariance
+        )
+        prior_mean = process.design @ mean
+        pull = process.solve(inverses, prior_mean)
+        score = weighted @ loadings + pull
+        own, log_dets = conditioning_loops.posterior_covariances(
+            inverses.flat,
+            *process.by_subject,
+            precisions.by_pair @ outer.reshape(p, -1),
+            ragged.pair_offsets,
+            self._own_offsets,
+            k,
+        )
+        if not np.isfinite(log_dets).all():
+            raise Dfa4silError(
+                "The factors' posterior precision is not positive definite. The loadings may not "
+                f"be finite, or the residual {self.residual.name!r} gave a variance that is not "
+                "positive."
+            )
+        everyone = np.arange(len(ragged.sizes))
+        means = factor_process_loops.apply_inverses(
+            score, own, ragged.offsets, everyone, self._own_offsets
+        )
+        moments, by_pair = process.moments(means), np.empty((len(self.counts), k * k))
+        moment_loops.gather_covariances(
+            own,
+            self._own_offsets,
+            process.weights,
+            *process.by_subject,
+            k,
+            by_pair,
+            moments[means.size :],
+        )
+        later, earlier = ragged.pairs
+        squares = (means[later][:, :, None] * means[earlier][:, None, :]).reshape(-1, k * k)
+        squares += by_pair
+
+        fit = (score * means - pull * prior_mean).sum(axis=1) - np.vecdot(values, weighted)
+        log_dets += inverses.log_dets[process.patterns.pattern]
+        twice = self.visit_weights @ fit - process.weights @ log_dets - precisions.log_dets.sum()
+        expectation = Expectation(
+            means,
+            by_pair[later == earlier].reshape(-1, k, k),
+            moments,
+            self.loading_precision(residual, squares),
+            weighted.T @ (means * self.visit_weights[:, None]),
+            0.5 * float(twice - np.log(2 * np.pi) * self.n_values.sum()),
+        )
+        return expectation, PairMoments(means, by_pair, squares)

@@ -1,0 +1,156 @@
+"""The part of a `Run` that takes exact moments of the factors, and draws nothing."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.inference import mstep
+from dfa4sil.inference.e_step import EStep, PairMoments
+from dfa4sil.inference.residual_step import ResidualStep
+from dfa4sil.interfaces import Array, Data, Expectation, Hyperparameters, Parameters, Prior
+from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model.specification import Model
+from dfa4sil.runtime.threads import Threads
+
+
+@attrs.frozen(eq=False)
+class State:
+    """A point of the chain, for standardised biomarkers: Y (visits, k), L (p, k) and the rest."""
+
+    factors: Array
+    loadings: Array
+    prior: Parameters
+    residual: Parameters
+
+
+class ExactSteps:
+    """The base of `Chain`, which sets these attributes. `interfaces.Run` documents the methods."""
+
+    model: Model
+    process: Process
+    state: State
+    hyperparameters: Hyperparameters
+    inverses: Inverses
+    threads: Threads
+    reference: Array
+    on_sweep: Callable[[], None]
+    residual_memory: dict[str, Array]
+    _pair_moments: PairMoments | None = None
+
+    def adopt(self, hyperparameters: Hyperparameters) -> None:
+        raise NotImplementedError
+
+    @cached_property
+    def e_step(self) -> EStep:
+        return EStep(self.process, self.model.residual)
+
+    @cached_property
+    def data(self) -> Data:
+        ragged = self.process.ragged
+        values = np.where(ragged.observed, ragged.values, np.nan)
+        return Data(values, ragged.times.copy(), ragged.offsets.copy(), self.process.weights.copy())
+
+    @property
+    def prior(self) -> Prior:
+        return self.model.prior
+
+    @property
+    def prior_parameters(self) -> Parameters:
+        return self.state.prior
+
+    @property
+    def loadings(self) -> Array:
+        return self.state.loadings.copy()
+
+    @property
+    def variances(self) -> tuple[Array, Array]:
+        return self.model.residual.variances(self.state.residual)
+
+    def strengths(self) -> Array:
+        """Each factor's sum of squared loadings times its variance, that of its mean included."""
+        mean = self.process.design @ self.hyperparameters.mean
+        return (self.state.loadings**2).sum(axis=0) * (1 + mean.var(axis=0))
+
+    def update(self, *, loadings: Array | None = None, prior: Parameters | None = None) -> None:
+        if loadings is not None:
+            loadings = np.array(loadings, dtype=np.float64, order="C")
+            if loadings.shape != self.state.loadings.shape or not np.isfinite(loadings).all():
+                raise Dfa4silError(
+                    f"run.update takes finite loadings of shape {self.state.loadings.shape}; these "
+                    f"have shape {loadings.shape}, and {(~np.isfinite(loadings)).sum()} are not."
+                )
+            self.state, self.reference = attrs.evolve(self.state, loadings=loadings), loadings
+        if prior is not None:
+            self.state = attrs.evolve(self.state, prior=prior)
+
+    def expect(self, covariance: Array | None = None) -> Expectation:
+        state, mean = self.state, self.hyperparameters.mean
+        expectation, self._pair_moments = self.e_step.run(
+            state.loadings, covariance, state.residual, self.inverses, mean
+        )
+        self.state = attrs.evolve(state, factors=expectation.factors.copy())
+        self.on_sweep()
+        return expectation
+
+    def explained_precision(self) -> Array:
+        """The part of the last `expect`'s precision that comes from the factors' means."""
+        assert self._pair_moments is not None
+        moments = self._pair_moments
+        return self.e_step.loading_precision(
+            self.state.residual, moments.squares - moments.covariances
+        )
+
+    def marginal_likelihood(self, kernel: Array) -> tuple[float, Array]:
+        process, state, current = self.process, self.state, self.hyperparameters
+        inverses = process.invert(kernel, None, self.threads)
+        if not inverses.valid:
+            return -np.inf, np.zeros(len(kernel))
+        found, _ = self.e_step.run(state.loadings, None, state.residual, inverses, current.mean)
+        # Fisher's identity: the slope of the complete log-likelihood, at its expected moments.
+        scatters = process.scatters(found.moments, current.mean)
+        slope = process.gradient(kernel, current.scale, inverses, scatters, self.threads)
+        return found.log_likelihood, slope[: len(kernel)] - process.prior_gradient(kernel)
+
+    def improve_residual(self, covariance: Array | None = None, *, pooling: float = 0.0) -> None:
+        state, residual = self.state, self.model.residual
+        if self._pair_moments is None:
+            raise Dfa4silError("Call run.expect before run.improve_residual, and run.adopt after.")
+        if residual.log_prior(state.residual, state.residual) is None:
+            raise Dfa4silError(
+                f"run.improve_residual needs the residual {residual.name!r} to define `log_prior`."
+            )
+        step = ResidualStep(self.e_step, self.residual_memory)
+        new = step.run(state.residual, self._pair_moments, state.loadings, covariance, pooling)
+        self.state = attrs.evolve(state, residual=new)
+
+    def log_prior(self, *, pooling: float = 0.0) -> float:
+        process, at, parameters = self.process, self.hyperparameters, self.state.residual
+        total = process.log_prior(at.kernel)
+        total -= 0.5 * float(np.vdot(at.mean, process.mean_precision @ at.mean))
+        density = self.model.residual.log_prior(parameters, parameters)
+        total += 0.0 if density is None else float(density.sum()) / (1 - pooling)
+        return total + (pooling and pooling / (1 - pooling) * self._pooled_evidence())
+
+    def _pooled_evidence(self) -> float:
+        """The expected log-likelihood of residuals like the average biomarker's."""
+        e_step, precisions = self.e_step, self.e_step.precisions(self.state.residual)
+        usual = e_step.usual_products(self.state.residual)
+        fit = (e_step.counts * usual) @ precisions.by_pair + precisions.log_dets
+        return -0.5 * float(fit.sum())
+
+    def transform(self, turn: Array) -> Array:
+        process, state, at = self.process, self.state, self.hyperparameters
+        loadings, mean = state.loadings @ np.linalg.inv(turn).T, at.mean @ turn
+        turned = process.require(process.invert(at.kernel, turn, self.threads))
+        found, _ = self.e_step.run(loadings, None, state.residual, turned, mean)
+        self.state = attrs.evolve(state, factors=found.factors, loadings=loadings)
+        sd = np.sqrt(np.diag(turn.T @ process.covariance.at_lag(at.kernel, 0.0) @ turn))
+        peak = mstep.afresh(
+            process, found.moments, Hyperparameters(at.kernel, mean, sd), self.threads
+        )
+        self.adopt(peak.at)
+        self.reference = self.state.loadings
+        return peak.at.scale

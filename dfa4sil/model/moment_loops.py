@@ -1,0 +1,127 @@
+"""Compiled loops over pairs of visits, for steps that take exact moments in place of draws.
+
+Arrays of shape (pairs, p) hold one small symmetric matrix for each subject and biomarker, with
+pairs numbered as in `linalg`. The biomarker is the innermost index, so that loops vectorise.
+"""
+
+import numpy as np
+
+from dfa4sil.model.linalg import longest, square
+from dfa4sil.runtime.compiling import compiled, leaf
+from dfa4sil.runtime.shapes import Indices, Matrix, Vector
+
+
+@leaf
+def _pair(j: int, other: int) -> int:
+    high = max(j, other)
+    return high * (high + 1) // 2 + min(j, other)
+
+
+@compiled
+def gather_covariances(
+    covariances: Vector,
+    own_offsets: Indices,
+    weights: Vector,
+    offsets: Indices,
+    pattern: Indices,
+    matrix_offsets: Indices,
+    k: int,
+    by_pair: Matrix,
+    scatters: Vector,
+) -> None:
+    """From each subject's V, by_pair ← Cov(y_j, y_j'), flat, and scatters += weight·V."""
+    pair = 0
+    for i in range(len(pattern)):
+        q = offsets[i + 1] - offsets[i]
+        own = square(covariances, own_offsets[i], q * k)
+        for m in range(own.size):
+            scatters[matrix_offsets[pattern[i]] + m] += weights[i] * covariances[own_offsets[i] + m]
+        for j in range(q):
+            for other in range(j + 1):
+                for a in range(k):
+                    for b in range(k):
+                        by_pair[pair, a * k + b] = own[j * k + a, other * k + b]
+                pair += 1
+
+
+@leaf
+def add_products(residuals: Matrix, later: Indices, earlier: Indices, out: Matrix) -> None:
+    """out[pair] += r_j·r_j'."""
+    for pair in range(len(later)):
+        j, other = later[pair], earlier[pair]
+        for g in range(out.shape[1]):
+            out[pair, g] += residuals[j, g] * residuals[other, g]
+
+
+@compiled
+def multiply(precisions: Matrix, values: Matrix, later: Indices, earlier: Indices) -> Matrix:
+    """P_ig x_ig, (visits, p)."""
+    p = values.shape[1]
+    out = np.zeros((len(values), p))
+    for pair in range(len(later)):
+        j, other = later[pair], earlier[pair]
+        for g in range(p):
+            out[j, g] += precisions[pair, g] * values[other, g]
+        for g in range(p * (j != other)):
+            out[other, g] += precisions[pair, g] * values[j, g]
+    return out
+
+
+@compiled
+def traces(precisions: Matrix, products: Matrix, counts: Vector) -> Vector:
+    """Σ_i tr(P_ig M_ig), (p,), where each pair of visits counts as often as `counts` says."""
+    out = np.zeros(precisions.shape[1])
+    for pair in range(len(counts)):
+        for g in range(len(out)):
+            out[g] += counts[pair] * precisions[pair, g] * products[pair, g]
+    return out
+
+
+@compiled
+def sandwiches(
+    precisions: Matrix,
+    products: Matrix,
+    product_rows: Indices,
+    diagonal: Vector,
+    minus: float,
+    subjects: Indices,
+    weights: Vector,
+    offsets: Indices,
+    pair_offsets: Indices,
+    lag_rows: Indices,
+    n_lags: int,
+) -> Matrix:
+    """Sums of weight·(PMP − minus·P)/2 over these subjects: by lag, then the diagonal alone.
+
+    M[j, j'] is `products[product_rows[pair]]`, plus `diagonal` where j = j'. With M = E rrᵀ and
+    `minus` 1, this is the log-likelihood's derivative in the covariance at each lag and in the
+    noise, (n_lags + 1, p).
+    """
+    p, most = precisions.shape[1], longest(offsets)
+    half, total, out = np.empty((most, p)), np.empty(p), np.zeros((n_lags + 1, p))
+    for i in subjects:
+        q, first = offsets[i + 1] - offsets[i], pair_offsets[i]
+        for j in range(q):
+            # Row j of PM, and from it row j of PMP.
+            for column in range(q):
+                own = first + _pair(j, column)
+                for g in range(p):
+                    half[column, g] = precisions[own, g] * diagonal[g]
+                for m in range(q):
+                    left, right = first + _pair(j, m), product_rows[first + _pair(m, column)]
+                    for g in range(p):
+                        half[column, g] += precisions[left, g] * products[right, g]
+            for other in range(j + 1):
+                pair = first + _pair(j, other)
+                for g in range(p):
+                    total[g] = -minus * precisions[pair, g]
+                for m in range(q):
+                    right = first + _pair(m, other)
+                    for g in range(p):
+                        total[g] += half[m, g] * precisions[right, g]
+                share, row = weights[i] * (0.5 if j == other else 1.0), lag_rows[pair]
+                for g in range(p):
+                    out[row, g] += share * total[g]
+                for g in range(p * (j == other)):
+                    out[n_lags, g] += share * total[g]
+    return out

@@ -1,0 +1,31 @@
+"""Which start a fit gets."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dfa4sil.inference.chain import Chain
+from dfa4sil.interfaces import Engine
+from dfa4sil.model.outcome import RotationCheck
+from dfa4sil.model.specification import Model
+from dfa4sil.start.automatic import automatic_start
+from dfa4sil.start.guided import guided_start
+from dfa4sil.start.pilots import first_look
+from dfa4sil.start.warm import WarmStart
+
+
+def start_chain(
+    model: Model,
+    engine: Engine,
+    warm: WarmStart | None,
+    rng: np.random.Generator,
+    prepare: Callable[[Chain], None],
+) -> tuple[Chain, RotationCheck]:
+    """The chain that the engine goes on with. `prepare` is applied to each chain that is made."""
+    if warm is not None:
+        chain, check = warm.chain(model, engine, rng, prepare), RotationCheck()
+    else:
+        search = automatic_start if model.roles.exchangeable else guided_start
+        chain, check = search(*first_look(model, engine, rng, prepare))
+    chain.rng = rng
+    return chain, check

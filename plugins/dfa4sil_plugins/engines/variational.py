@@ -1,0 +1,168 @@
+"""A deterministic engine."""
+
+import attrs
+import numpy as np
+
+from dfa4sil import Dfa4silError
+from dfa4sil.interfaces import (
+    Approximation,
+    Array,
+    Engine,
+    Expectation,
+    Prior,
+    Residual,
+    Run,
+    Stop,
+    at_least,
+    positive,
+    within,
+)
+
+_PARTS = ("shares", "centres", "spreads", "divergence")
+
+
+@attrs.frozen
+class Variational(Engine):
+    """Variational EM: no sampling, and a bound on the log posterior that never falls.
+
+    Each subject's factors are jointly Gaussian, with the subject-biomarker means integrated out.
+    The loadings are independent mixtures, one component for each of the prior's. The kernel, the
+    mean, the residual and the prior's parameters are point estimates. The final draws come from
+    that approximation, so their intervals are too narrow; `fit(resamples=)` mends that. The trace
+    has `bound`, and `stage`.
+
+    With `rotate` or `pooling` there are two stages, each with a bound of its own. The first finds
+    the loadings. The second holds them, and fits the kernel and each biomarker's own residual.
+
+    Attributes:
+        rotate: Let the prior alone choose the rotation, as if the kernel could follow any. Else a
+            kernel that is a little wrong has a say in what the factors mean.
+        pooling: In the first stage, this share of each biomarker's residual covariance is the
+            average biomarker's. A cluster of near-copies then cannot take a factor for itself.
+        tolerance: A stage ends once an iteration gains less than this for each loading.
+        max_iterations: The most iterations in all.
+    """
+
+    name = "variational"
+    deterministic = True
+    rotate: bool = False
+    pooling: float = attrs.field(default=0.0, validator=within(0, 1))
+    tolerance: float = attrs.field(default=2e-4, validator=positive)
+    max_iterations: int = attrs.field(default=500, validator=at_least(2))
+
+    @property
+    def noise_pooling(self) -> float:
+        return self.pooling
+
+    def check(self, prior: Prior, residual: Residual) -> None:
+        for plugin, method in ((prior, "learn"), (residual, "log_prior")):
+            # A subclass that draws in its own way is another model than its parent's method knows.
+            owners = [vars(kind) for kind in type(plugin).__mro__]
+            if method not in next(own for own in owners if {method, "draw"} & set(own)) or (
+                getattr(type(plugin), method) in (Prior.learn, Residual.log_prior)
+            ):
+                raise Dfa4silError(
+                    f"The engine {self.name!r} needs the {plugin.kind} {plugin.name!r} to define "
+                    f'`{method}`. Add that, or use engine="stem".'
+                )
+
+    def step(self, run: Run) -> Stop | None:
+        memory = run.memory
+        if not memory:
+            expectation = run.expect()
+            # A trend can take most of a factor's variance, and must not make its loadings small.
+            total = np.diag(_total_covariance(run, expectation))
+            memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
+            memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf)}
+        else:
+            expectation = self._expect(run)
+        stage, enough = int(memory["stage"]), self.tolerance * run.loadings.size
+        bound = expectation.log_likelihood + run.log_prior(pooling=self._pooling(stage))
+        if "shares" not in memory:
+            # Loadings with no uncertainty have no finite bound, so the first step is not counted.
+            self._improve(run, expectation, enough)
+            return self.step(run)
+        bound += float(memory["prior_density"] - memory["divergence"])
+        run.record(bound=bound, stage=stage)
+        gain, last = abs(bound - float(memory["bound"])), float(memory["gain"])
+        memory["bound"], memory["gain"] = np.array(bound), np.array(gain)
+        settled = max(gain, last / 2) < enough
+        spent = run.iteration + 1 >= self.max_iterations
+        if stage == 1 and (self.rotate or self.pooling) and (settled or spent):
+            self._hold_loadings(run)
+            settled = False
+        elif not (settled or spent):
+            self._improve(run, expectation, 0.05 * min(max(gain, enough), 20.0))
+        if settled:
+            return Stop(True, f"The variational bound settled in {run.iteration + 1} iterations.")
+        if spent:
+            rising = (
+                f"The variational bound was still rising after {self.max_iterations} iterations"
+            )
+            return Stop(False, f"{rising}. Raise its `max_iterations`, or use fewer factors.")
+        return None
+
+    def final_draws(self, run: Run, n: int) -> Array:
+        return _approximation(run).draw(n, run.rng) @ run.memory["turn"].T
+
+    def _pooling(self, stage: int) -> float:
+        return self.pooling if stage == 1 else 0.0
+
+    def _expect(self, run: Run) -> Expectation:
+        return run.expect(_covariance(_approximation(run), run.memory["turn"]))
+
+    def _improve(self, run: Run, expectation: Expectation, tolerance: float) -> None:
+        """One step each for the loadings, the residual and the kernel.
+
+        The prior sees the factors y·turn. The turn takes up each change of scale that the M-step
+        makes, and any rotation, so that neither can lower the bound.
+        """
+        memory, stage = run.memory, int(run.memory["stage"])
+        if stage == 1:
+            self._improve_loadings(run, expectation)
+        covariance = _covariance(_approximation(run), memory["turn"])
+        run.improve_residual(covariance, pooling=self._pooling(stage))
+        new = run.maximise(expectation.moments, tolerance=tolerance)
+        run.adopt(new)
+        memory["turn"] = memory["turn"] * new.scale[:, None]
+
+    def _improve_loadings(self, run: Run, expectation: Expectation) -> None:
+        memory, prior, parameters = run.memory, run.prior, run.prior_parameters
+        turn = memory["turn"]
+        means = _approximation(run).mean if "shares" in memory else run.loadings / np.diag(turn)
+        precision, score = turn.T @ expectation.precision @ turn, expectation.score @ turn
+        if self.rotate and len(turn) > 1:
+            spread = turn.T @ _total_covariance(run, expectation) @ turn
+            further, means = prior.rotate(means, parameters, precision, score, spread)
+            turn, precision, score = (
+                turn @ further,
+                further.T @ precision @ further,
+                score @ further,
+            )
+        found = prior.approximate(means, parameters, precision, score)
+        parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
+        found = prior.approximate(found.mean, parameters, precision, score)
+        memory |= {name: np.asarray(getattr(found, name)) for name in _PARTS}
+        memory |= {"turn": turn, "prior_density": np.array(density)}
+        run.update(loadings=found.mean @ turn.T, prior=parameters)
+
+    def _hold_loadings(self, run: Run) -> None:
+        memory = run.memory
+        scale = run.transform(memory["turn"])
+        memory |= {"turn": np.diag(scale), "stage": np.array(2), "bound": np.array(-np.inf)}
+
+
+def _approximation(run: Run) -> Approximation:
+    return Approximation(*(run.memory[name] for name in _PARTS))  # type: ignore[arg-type]
+
+
+def _covariance(loadings: Approximation, turn: Array) -> Array:
+    return (turn * loadings.variance[:, None, :]) @ turn.T
+
+
+def _total_covariance(run: Run, expectation: Expectation) -> Array:
+    """Of the factors over all visits, with what their mean adds."""
+    weights = np.repeat(run.data.weights, np.diff(run.data.offsets))
+    centred = expectation.factors - np.average(expectation.factors, 0, weights)
+    total = (centred.T * weights) @ centred + np.tensordot(weights, expectation.covariances, 1)
+    return total / weights.sum()
