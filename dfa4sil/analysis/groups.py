@@ -1,6 +1,6 @@
 """Mean trajectories by a covariate, and the differences between them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from dfa4sil.analysis.checks import check_fit, covariate, generator
+from dfa4sil.analysis.checks import check_fit, covariate
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.conditioning import Cohort, Conditioner
+from dfa4sil.model.group_mean import Batch, GroupMean, batches, place_knots
 from dfa4sil.results import Fit
+from dfa4sil.results.draws import Draws
+from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.summaries import as_times, mean_draws, probabilities, summarise
 from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.identifiers import as_identifier
@@ -23,7 +28,6 @@ from dfa4sil.study.wording import count, listing, quote, warn
 
 FEWEST_SUBJECTS = 3
 _DEFAULT_TIMES = 41
-_CHUNK_NUMBERS = 1e7
 _DIMS = ("group", "time", "factor")
 
 
@@ -43,18 +47,19 @@ def group_trajectories(
     bins: int | Sequence[float] | None = None,
     follow_up: str | None = "last_visit",
     level: float = 0.95,
-    draws: int = 100,
+    draws: int = 20,
     seed: int | None = None,
 ) -> xr.Dataset:
     """Each group's mean factors over time, and its difference from a reference group.
 
-    Intervals are for the populations that the groups were drawn from, at each time on its own.
-    Each of m posterior draws of the trajectories gives a mean and its squared standard error
-    s²/n. With W the average of the latter and B the variance of the former, the variance is
-    W + (1 + 1/m)·B (Rubin, 1987), with Welch–Satterthwaite degrees of freedom.
+    A fit draws every subject towards one mean. Here each group's own mean is estimated first, by
+    generalised least squares, so a difference keeps its size however few the visits.
 
-    A fit that does not know the groups draws every subject towards one mean, so differences are
-    understated where visits are few. `mean_trajectories` of a trend by covariate is not.
+    Intervals are for the populations that the groups were drawn from, at each time on its own.
+    Each of m posterior draws of the loadings gives an estimate, and its variance by a jackknife
+    over subjects. With W the average of the latter and B the variance of the former, the variance
+    is W + (1 + 1/m)·B (Rubin, 1987), with Welch–Satterthwaite degrees of freedom. In a resampled
+    fit they also include the scatter of the refits.
 
     Args:
         fit: The fitted model.
@@ -65,7 +70,7 @@ def group_trajectories(
         follow_up: A subject counts until then; see `follow_up_ends`.
         level: The probability within the intervals.
         draws: m.
-        seed: The default is the fit's.
+        seed: Has no effect, as nothing here is random.
 
     Returns:
         `estimate`, `lower`, `upper`, `difference`, `difference_lower` and `difference_upper` over
@@ -82,19 +87,18 @@ def group_trajectories(
             f"{listing(groups.index[codes < 0])}."
         )
     followed = grid <= follow_up_ends(fit.study, follow_up)[:, None]
-    members = (codes == np.arange(len(labels))[:, None])[:, :, None] & followed
-    sizes = members.sum(axis=1)
+    sizes = np.array([followed[codes == code].sum(axis=0) for code in range(len(labels))])
     if (never := sizes.max(axis=1) < FEWEST_SUBJECTS).any():
         warn(
             f"Fewer than {FEWEST_SUBJECTS} subjects are followed at these times where {quote(by)} "
             f"is {listing(np.compress(never, labels))}, so those means are NaN. Merge groups, or "
             "give earlier times or follow_up=None."
         )
-    sums, squares = _sums(fit, grid, members, m, generator(fit, seed))
-    n = np.where(sizes >= FEWEST_SUBJECTS, sizes, np.nan)[:, :, None]
-    means = sums / n
-    within = np.mean(squares / n - means**2, axis=0) / (n - 1)
-    wobble = within**2 / (n - 1)
+    knots = place_knots(fit.study.times[codes[fit.study.visit_subjects] >= 0], len(labels))
+    picks, asked = fit._draws.spaced(m), (fit._cohort, grid, knots, followed)
+    found = [_one_group(fit._draws, picks, codes == code, *asked) for code in range(len(labels))]
+    means, within, wobble = np.stack(found, axis=2)
+    within, wobble = within.mean(axis=0), wobble.mean(axis=0)
     own = _pooled(means, within, wobble, upper)
     contrasts = means - means[:, [base]]
     difference = _pooled(contrasts, within + within[base], wobble + wobble[base], upper)
@@ -103,28 +107,48 @@ def group_trajectories(
     return result.assign(n_subjects=(_DIMS[:2], sizes))
 
 
-def _sums(
-    fit: Fit, grid: Array, members: np.ndarray, m: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Each draw's sums and sums of squares over a group's members, (m, groups, times, k)."""
-    sums, squares = np.zeros((2, m, len(members), len(grid), fit.n_factors))
-    wanted, names = np.flatnonzero(members.any(axis=(0, 2))), fit.study.subjects
-    # Times are summarised one by one, so a long grid need not be drawn jointly.
-    for start in range(0, len(grid), _DEFAULT_TIMES):
-        span = slice(start, start + _DEFAULT_TIMES)
-        step = max(1, int(_CHUNK_NUMBERS // (m * len(grid[span]) * fit.n_factors)))
-        for first in range(0, len(wanted), step):
-            piece = wanted[first : first + step]
-            values = fit.sample_trajectories(
-                grid[span],
-                draws=m,
-                subjects=[names[i] for i in piece],
-                seed=int(rng.integers(2**32)),
-            ).to_numpy()
-            weights = members[:, piece, span].astype(float)
-            sums[:, :, span] += np.einsum("git,ditk->dgtk", weights, values)
-            squares[:, :, span] += np.einsum("git,ditk->dgtk", weights, values**2)
-    return sums, squares
+def _one_group(
+    draws: Draws,
+    picks: Integers,
+    members: np.ndarray,
+    cohort: Cohort,
+    grid: Array,
+    knots: Array,
+    followed: np.ndarray,
+    jackknife: bool = True,
+) -> Array:
+    """Each picked draw's estimate, variance and v²/df, (3, picks, times, k); NaN for too few."""
+    study, k, sizes = cohort.study, draws.covariance.k, followed[members].sum(axis=0)
+    out = np.full((3, len(picks), len(grid), k), np.nan)
+    if not len(times := np.flatnonzero(sizes >= FEWEST_SUBJECTS)):
+        return out
+    subjects, chosen = np.flatnonzero(members), [draws.draw(int(index)) for index in picks]
+    means = [GroupMean.empty(knots, grid[times], sizes[times], k) for _ in chosen]
+    numbers = 8 * (len(times) + len(knots)) * k * k * np.diff(study.offsets)[subjects].mean()
+    pieces = [subjects[piece] for piece in _chunks(cohort, subjects, k, numbers)]
+
+    def each_batch(step: Callable[[GroupMean, Batch, Array], None]) -> None:
+        for piece in pieces:
+            asked = np.repeat(piece, len(times)), np.tile(grid[times], len(piece))
+            conditioner = Conditioner(draws, cohort, *asked, smooth=True)
+            visits = study.times[np.isin(study.visit_subjects, piece)]
+            counts = np.repeat(followed[np.ix_(piece, times)], k, axis=1)[..., None].astype(float)
+            for draw, mean in zip(chosen, means, strict=True):
+                conditioner.condition(draw)
+                for batch in batches(conditioner, visits, knots):
+                    step(mean, batch, counts[batch.places])
+
+    with one_blas_thread():
+        each_batch(GroupMean.add)
+        for mean in means:
+            mean.solve()
+        if jackknife:
+            each_batch(GroupMean.leave_out)
+    for s, (draw, mean) in enumerate(zip(chosen, means, strict=True)):
+        found = np.reshape([mean.estimate, *mean.variance()], (3, -1, k))[..., draw.order]
+        found[0] *= draw.sign
+        out[:, s, times] = found
+    return out
 
 
 def _pooled(estimates: Array, within: Array, wobble: Array, upper: float) -> Array:

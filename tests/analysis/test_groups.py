@@ -15,6 +15,7 @@ from dfa4sil.analysis import (
 )
 from dfa4sil.analysis.groups import _pooled
 from dfa4sil_plugins.means import Trend
+from studies import group_differences
 
 
 def with_covariates(study, **columns):
@@ -69,13 +70,62 @@ def test_a_true_difference_is_found_on_its_factor_alone(fit):
 
 
 def test_only_subjects_under_follow_up_count(fit):
-    result = group_trajectories(fit, "arm", [8, 11], draws=300)
-    table = fit.study.covariates.assign(end=follow_up_ends(fit.study))
-    kept = table.query("arm == 'treated' and end >= 8").index
-    assert result["n_subjects"].sel(group="treated").values.tolist() == [len(kept), 0]
-    direct = fit.trajectories([8], subjects=kept, smooth=True)["estimate"].mean("subject")[0]
-    np.testing.assert_allclose(result["estimate"].sel(group="treated", time=8), direct, atol=0.03)
+    """Those who stay are chosen for a high second factor, and the mean is theirs."""
+    own = fit.trajectories([8], smooth=True)["estimate"].sel(time=8, factor=2).to_numpy()
+    chosen = relabelled(fit, end=np.where(own > 0, 10.0, 5.0))
+    result = group_trajectories(chosen, "arm", [8, 11], follow_up="end").sel(group="treated")
+    kept = (own > 0) & (fit.study.covariates["arm"] == "treated")
+    assert result["n_subjects"].values.tolist() == [kept.sum(), 0]
+    assert result["estimate"].sel(time=8, factor=2) == pytest.approx(own[kept].mean(), abs=0.15)
     assert result["difference"].sel(time=11).isnull().all()
+
+
+def test_a_difference_keeps_its_size_and_its_error_where_visits_are_few(quick_fit):
+    """Subjects who are drawn to one mean show half of it, with twice the real error."""
+    design = group_differences.design("sparse", "constant").replace(n_subjects=600)
+    study, truth = dfa4sil.simulate(design, seed=3)
+    fit, times = quick_fit(study).align_to(truth), group_differences.TIMES
+    found = group_trajectories(fit, "arm", times, follow_up=None, draws=5).sel(group="1")
+    np.testing.assert_allclose(found["difference"].mean("time"), [1, 0], atol=0.2)
+
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(15):
+        shuffled = relabelled(fit, chance=rng.permutation(600) % 2)
+        found = group_trajectories(shuffled, "chance", times, follow_up=None, draws=3).sel(
+            group="1"
+        )
+        scores.append(
+            1.96 * found["difference"] / (found["difference_upper"] - found["difference"])
+        )
+    assert 0.8 < np.std(scores) < 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cohort", ["sparse", "smooth"])
+def test_intervals_cover_with_and_without_a_difference(cohort):
+    found = [
+        group_differences.measure(cohort, name, range(first, first + 30), **group_differences.SHORT)
+        for name, first in (("none", 0), ("constant", 30), ("peak", 60))
+    ]
+    sizes, coverage, errors = np.transpose(found)
+    np.testing.assert_allclose(sizes, [0, 1, 1], atol=0.15)
+    assert 0.92 <= coverage.mean() <= 0.99
+    assert 0.85 < errors.mean() < 1.25
+
+
+def test_intervals_widen_beyond_the_study(fit):
+    found = group_trajectories(fit, "arm", [5, 20], follow_up=None, draws=3)
+    inside, outside = (found["upper"] - found["lower"]).transpose("time", ...)
+    assert (outside > 5 * inside).all()
+
+
+def test_a_subjects_level_predicts_an_outcome_without_bias(quick_fit):
+    """A posterior mean is shrunk by just as much as its error would flatten a regression."""
+    design = group_differences.design("sparse", "none").replace(n_subjects=600, truth_times=[25])
+    study, truth = dfa4sil.simulate(design, seed=4)
+    table = subject_summaries(quick_fit(study).align_to(truth), at=[25], draws=20)
+    outcome = truth.trajectories.sel(time=25, factor=1)
+    assert stats.linregress(table["factor1_at_25"], outcome).slope == pytest.approx(1, abs=0.15)
 
 
 def test_intervals_include_the_variation_between_subjects(fit):
@@ -84,7 +134,7 @@ def test_intervals_include_the_variation_between_subjects(fit):
     covered = []
     for _ in range(12):
         shuffled = relabelled(fit, chance=rng.permutation(80) % 5)
-        result = group_trajectories(shuffled, "chance", [2, 8], follow_up=None, draws=20)
+        result = group_trajectories(shuffled, "chance", [2, 8], follow_up=None, draws=5)
         others = result.isel(group=slice(1, None))
         covered.append((others["difference_lower"] < 0) & (others["difference_upper"] > 0))
     assert 0.9 < np.mean(covered) < 1
