@@ -71,8 +71,8 @@ def subject_summaries(
     for a, (j, name) in ((a, pair) for a in range(fit.n_factors) for pair in enumerate(names)):
         columns[f"factor{a + 1}_{name}"] = moments[0, :, j, a]
         columns[f"factor{a + 1}_{name}_sd"] = moments[1, :, j, a]
-    table = study.covariates
-    return table.join(pd.DataFrame(columns, table.index), lsuffix="_covariate")
+    table = study.covariates.rename(columns={name: f"{name}_covariate" for name in columns})
+    return table.join(pd.DataFrame(columns, table.index))
 
 
 def _moments(

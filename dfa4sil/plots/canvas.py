@@ -31,6 +31,16 @@ _FORMATS = ("png", "svg", "pdf")
 _for_file = ContextVar("for_file", default=False)
 
 
+class ShownOnce(Figure):
+    """A notebook shows a cell's result, and then every open figure. So showing this closes it."""
+
+    def _repr_mimebundle_(self, **wanted: Any) -> None:
+        if mpl.get_backend().endswith("inline"):
+            from matplotlib import pyplot
+
+            pyplot.close(self)
+
+
 def panels(
     ax: Any,
     count: int = 1,
@@ -56,7 +66,7 @@ def panels(
     else:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=inches, layout="constrained")
+        figure = pyplot.figure(figsize=inches, layout="constrained", FigureClass=ShownOnce)
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for position, one in enumerate(axes):
         one.spines[["top", "right"]].set_visible(False)

@@ -58,7 +58,7 @@ def _preparation(study: Study) -> list[str]:
 
 
 def methods(fit: Fit) -> str:
-    study, settings, sizes = fit.study, fit.settings, fit.posterior.sizes
+    study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
     diagnostics = fit.diagnostics()
 
     def named(kind: str, otherwise: str = "the {kind} '{name}' ({package})") -> str:
@@ -73,7 +73,7 @@ def methods(fit: Fit) -> str:
     if fit.cross_validation is not None:
         penalty += " (chosen by cross-validation over subjects)"
     estimation = f"The kernel was estimated by {named('engine')}"
-    if "cross_correlation" in fit.posterior:
+    if "cross_correlation" in fit._posterior:
         estimation = f"The kernel was sampled with the other unknowns, by {named('engine')}"
     sentences = [
         f"We analysed {count(study.n_biomarkers, 'biomarker')} measured at "
@@ -100,6 +100,6 @@ def methods(fit: Fit) -> str:
         f"{'' if diagnostics['converged'] else ', and the fit did not pass all of its checks'}. "
         "Estimates are posterior medians with central 95% intervals."
     )
-    if "cross_correlation" not in fit.posterior:
+    if "cross_correlation" not in fit._posterior:
         sentences.append("The intervals take the estimated kernel as known.")
     return " ".join(sentences)

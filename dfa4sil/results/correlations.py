@@ -83,7 +83,7 @@ def cross_correlation(
         for time in times
     ]
     coords = {"time": times, "lag": lags, "factor": factors, "other_factor": factors}
-    result = interval_dataset(np.moveaxis(bounds, 2, 0), coords, level)
+    result = interval_dataset(np.moveaxis(np.array(bounds), 2, 0), coords, level)
     single = [dim for dim, given in (("time", at), ("lag", lag)) if not np.ndim(given)]  # type: ignore[arg-type]
     result = result.isel(dict.fromkeys(single, 0), drop=True)
     if at is None and (change := stored_change(tree, draws)) is not None:

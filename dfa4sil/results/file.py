@@ -1,13 +1,15 @@
 """The NetCDF file of a fit."""
 
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.runtime.files import PathLike, atomic_write
+from dfa4sil.runtime.files import PathLike
+from dfa4sil.runtime.netcdf import UNREADABLE, read_netcdf
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUPS = (
     "posterior",
     "sample_stats",
@@ -20,54 +22,39 @@ _GROUPS = (
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
 
-def write_tree(tree: xr.DataTree, path: PathLike) -> None:
-    # Checksums make damage an error and not a wrong number.
-    encoding = {
-        node.path: {
-            name: {"fletcher32": True}
-            for name, variable in node.data_vars.items()
-            if variable.dtype.kind in "fi" and variable.ndim and variable.size
-        }
-        for node in tree.subtree
-    }
-    with atomic_write(path) as scratch:
-        try:
-            tree.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
-        except RuntimeError as error:  # how netCDF4 reports a full disk
-            raise OSError(str(error)) from error
-
-
 def read_tree(path: PathLike) -> xr.DataTree:
-    # A resolved local path, so that the NetCDF library never takes it for a URL.
-    file = Path(path).expanduser().resolve()
+    """The tree of a fit of any format so far, in today's."""
+    file = Path(path).expanduser()
     try:
         with file.open("rb") as opened:
             mark = opened.read(len(_HDF5_MARK))
     except OSError as error:
         raise Dfa4silError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    foreign = Dfa4silError(f"{path} is not a dfa4sil fit. Give a file that Fit.save wrote.")
     if mark != _HDF5_MARK:
-        raise foreign
+        raise _foreign(path)
     try:
-        with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as root:
-            kind, version = str(root.attrs.get("format")), int(root.attrs.get("format_version", 0))
-        if kind != "dfa4sil fit":
-            raise foreign
-        if version > FORMAT_VERSION:
-            raise Dfa4silError(
-                f"{path} has format version {version}, and this dfa4sil reads up to "
-                f"{FORMAT_VERSION}. Upgrade dfa4sil to open it."
-            )
-        with xr.open_datatree(file, engine="netcdf4", decode_timedelta=False) as lazy:
-            tree = lazy.load()
-    except (OSError, RuntimeError, ValueError, KeyError, AttributeError, TypeError) as error:
+        tree = read_netcdf(file, lambda attributes: _check_format(path, attributes))
+    except UNREADABLE as error:
         raise damaged(path, error) from None
     if missing := [name for name in _GROUPS if name not in tree.children]:
         raise damaged(path, f"it has no group {missing[0]!r}")
-    for node in tree.subtree:
-        for variable in node.variables.values():
-            variable.encoding = {}
+    # Format 2 only adds to format 1, and whatever reads an addition allows for its absence.
+    tree.attrs["format_version"] = FORMAT_VERSION
     return tree
+
+
+def _check_format(path: PathLike, attributes: dict[str, Any]) -> None:
+    if str(attributes.get("format")) != "dfa4sil fit":
+        raise _foreign(path)
+    if (version := int(attributes.get("format_version", 0))) > FORMAT_VERSION:
+        raise Dfa4silError(
+            f"{path} has format version {version}, and this dfa4sil reads up to "
+            f"{FORMAT_VERSION}. Upgrade dfa4sil to open it."
+        )
+
+
+def _foreign(path: PathLike) -> Dfa4silError:
+    return Dfa4silError(f"{path} is not a dfa4sil fit. Give a file that Fit.save wrote.")
 
 
 def damaged(path: PathLike, cause: object) -> Dfa4silError:

@@ -17,11 +17,13 @@ from dfa4sil.model.specification import Plugins
 from dfa4sil.results import correlations, prediction, summaries, verdict
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
-from dfa4sil.results.file import damaged, read_tree, write_tree
+from dfa4sil.results.file import damaged, read_tree
+from dfa4sil.results.notebook import fit_as_html
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
 from dfa4sil.results.text import describe_fit
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.files import PathLike
+from dfa4sil.runtime.netcdf import write_netcdf
 from dfa4sil.study import Study, read_visits
 from dfa4sil.study.storage import study_from_dataset, study_to_dataset
 
@@ -48,6 +50,9 @@ class Fit:
     def __repr__(self) -> str:
         return describe_fit(self)
 
+    def _repr_html_(self) -> str:
+        return fit_as_html(self)
+
     @property
     def n_factors(self) -> int:
         """k."""
@@ -60,7 +65,11 @@ class Fit:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The aligned draws, over `chain` and `draw`."""
+        """A copy of the aligned draws, over `chain` and `draw`."""
+        return self._posterior.copy(deep=True)
+
+    @property
+    def _posterior(self) -> xr.Dataset:
         return self._tree["posterior"].to_dataset()
 
     @property
@@ -228,7 +237,10 @@ class Fit:
         return Fit(tree, self.study, self._plugins)
 
     def to_datatree(self) -> xr.DataTree:
-        """Everything that `save` writes, in ArviZ's layout."""
+        """A copy of everything that `save` writes, in ArviZ's layout."""
+        return self._groups().copy(deep=True)
+
+    def _groups(self) -> xr.DataTree:
         tree = self._tree.copy()
         tree["diagnostics"] = self._worded()
         tree["observed_data"] = xr.DataTree(study_to_dataset(self.study))
@@ -236,7 +248,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. If that fails, any earlier file there is left whole."""
-        write_tree(self.to_datatree(), path)
+        write_netcdf(self._groups(), path)
 
     def report(self, path: PathLike, **options: Any) -> Path:
         """Write a self-contained HTML report. The options are those of `dfa4sil.plots.report`."""

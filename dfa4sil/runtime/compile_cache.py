@@ -22,10 +22,11 @@ import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core import compiler, config, serialize, sigutils
+from numba.core import compiler, serialize, sigutils
 
 from dfa4sil.runtime.fingerprint import fingerprint
 
+_CONFIG: Any = numba.config  # its names are made at run time
 _VERSIONS_KEPT = 32
 # After this long, whoever holds an entry is taken to be suspended.
 _PATIENCE_SECONDS = 120.0
@@ -37,8 +38,8 @@ def _folders() -> tuple[tuple[Path, ...], Path | None]:
     choices = [Path(__file__).parents[1] / "__pycache__" / "compiled"]
     with contextlib.suppress(Exception):  # a user may have no home
         choices.append(platformdirs.user_cache_path("dfa4sil", appauthor=False) / "compiled")
-    if config.CACHE_DIR:
-        choices.insert(0, Path(config.CACHE_DIR).absolute() / "dfa4sil")
+    if _CONFIG.CACHE_DIR:
+        choices.insert(0, Path(_CONFIG.CACHE_DIR).absolute() / "dfa4sil")
     for place, folder in enumerate(choices):
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -75,7 +76,7 @@ class CompileCache:
     def _origin(self) -> str:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         machine = self._dispatcher.targetctx.codegen().magic_tuple()
-        return repr((fingerprint(self._dispatcher), versions, machine, config.BOUNDSCHECK))
+        return repr((fingerprint(self._dispatcher), versions, machine, _CONFIG.BOUNDSCHECK))
 
     def _name(self, signature: Any) -> str:
         arguments = [_spell(kind) for kind in sigutils.normalize_signature(signature)[0]]

@@ -120,7 +120,8 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any], from_pyth
 
     from dfa4sil.runtime.compile_cache import CompileCache
 
-    dispatcher: Any = numba.njit(**options, no_cpython_wrapper=not from_python)(function)
+    options = options | {"no_cpython_wrapper": not from_python}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = CompileCache(dispatcher)
     dispatcher.compile = partial(_compile, dispatcher, from_python)
     return dispatcher

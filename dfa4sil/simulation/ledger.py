@@ -3,6 +3,7 @@
 import contextlib
 import json
 import secrets
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,16 @@ import xarray as xr
 
 from dfa4sil import __version__
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
+from dfa4sil.runtime.files import PathLike, check_writable
+from dfa4sil.runtime.netcdf import UNREADABLE, read_netcdf, write_netcdf
 from dfa4sil.simulation.records import Key, from_dataset, to_dataset
 from dfa4sil.simulation.runs import Record
 
 _FORMAT, _FORMAT_VERSION = "dfa4sil comparison", 1
+
+
+def _mark(key: Sequence[Any], record: Record) -> int:
+    return zlib.crc32(json.dumps([key, record]).encode())
 
 
 class Ledger:
@@ -41,21 +47,23 @@ class Ledger:
         assert self.path is not None
         assert self._journal is not None
         try:
-            saved = xr.load_dataset(self.path, engine="netcdf4")
+            saved = read_netcdf(self.path).to_dataset()
             if (saved.attrs["format"], saved.attrs["format_version"]) != (_FORMAT, _FORMAT_VERSION):
                 raise ValueError
             self.seed, self.records = int(saved.attrs["seed"]), from_dataset(saved)
             self.settings = json.loads(saved.attrs["settings"])
             self.data = json.loads(saved.attrs["data"])
-        except (OSError, RuntimeError, KeyError, ValueError):
+        except UNREADABLE:
             raise Dfa4silError(
                 f"{self.path} exists, and is damaged or not a comparison that this dfa4sil can "
                 "resume. It is left as it is. Give another `path`, or delete it."
             ) from None
         for line in self._journal.read_bytes().splitlines() if self._journal.exists() else ():
-            with contextlib.suppress(ValueError):  # a kill may have cut the last line short
-                key, record = json.loads(line)
-                self.records[Key(*key)] = record
+            # A line that a kill cut short, or that is damaged, is run again.
+            with contextlib.suppress(ValueError, TypeError):
+                key, record, *mark = json.loads(line)
+                if mark in ([], [_mark(key, record)]):  # the first release wrote none
+                    self.records[Key(*key)] = record
 
     def _conflict(self, what: str, mend: str) -> Dfa4silError:
         return Dfa4silError(
@@ -93,7 +101,7 @@ class Ledger:
             return
         try:
             with self._journal.open("a", encoding="utf-8") as journal:
-                journal.write(json.dumps([key, record]) + "\n")
+                journal.write(json.dumps([key, record, _mark(key, record)]) + "\n")
         except OSError as error:
             raise Dfa4silError(
                 f"Cannot write {self._journal}: {error.strerror}. Free some space, and repeat the "
@@ -114,9 +122,5 @@ class Ledger:
         """Fold the journal into the file, which also keeps earlier runs outside `keys`."""
         if self.path is None or self._journal is None:
             return
-        with atomic_write(self.path) as scratch:
-            try:
-                self.dataset([*keys, *self.records]).to_netcdf(scratch, engine="netcdf4")
-            except RuntimeError as error:  # how netCDF4 reports a full disk
-                raise OSError(str(error)) from error
+        write_netcdf(xr.DataTree(self.dataset([*keys, *self.records])), self.path)
         self._journal.unlink(missing_ok=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dfa4sil.runtime import markup
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.wording import count, listing
 
@@ -26,6 +27,20 @@ def headline(study: "Study") -> str:
 
 def describe(study: "Study") -> str:
     """The text of `Study.describe`."""
+    lines, sections = _outline(study)
+    for title, entries in sections.items():
+        lines += ["", title, *(f"  {entry}" for entry in entries)]
+    return "\n".join(lines)
+
+
+def study_as_html(study: "Study") -> str:
+    """The same for a notebook. Only the notes start open."""
+    (title, *lines), sections = _outline(study)
+    parts = [markup.folded(name, entries, name == "Notes") for name, entries in sections.items()]
+    return markup.view(f"Study of {title}", [markup.paragraph(*lines), *parts])
+
+
+def _outline(study: "Study") -> tuple[list[str], dict[str, list[str]]]:
     visits = np.diff(study.offsets)
     span, unit = f"{study.times.min():g} to {study.times.max():g}", ""
     if study.origins is not None:
@@ -53,10 +68,7 @@ def describe(study: "Study") -> str:
         "Annotation": [listing(study.annotation, 20)] if len(study.annotation.columns) else [],
         "Biomarkers": _biomarker_table(study),
     }
-    for title, entries in sections.items():
-        if entries:
-            lines += ["", title, *(f"  {entry}" for entry in entries)]
-    return "\n".join(lines)
+    return lines, {title: entries for title, entries in sections.items() if entries}
 
 
 def _view(study: "Study", view: str, names: tuple[str, ...]) -> str:

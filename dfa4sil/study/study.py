@@ -20,7 +20,7 @@ from dfa4sil.study.covariates import (
     plain_table,
     same_covariates,
 )
-from dfa4sil.study.description import describe, headline
+from dfa4sil.study.description import describe, headline, study_as_html
 from dfa4sil.study.identifiers import as_identifier, resolve_identifiers
 from dfa4sil.study.merging import RULES, run_starts
 from dfa4sil.study.regression import apply_regression, learn_regression
@@ -447,6 +447,9 @@ class Study:
         # Through the constructor, so that the copy's arrays are read-only too.
         fields = {str(field.alias): getattr(self, field.name) for field in attrs.fields(Study)}
         return partial(Study, **fields), ()
+
+    def _repr_html_(self) -> str:
+        return study_as_html(self)
 
     def __repr__(self) -> str:
         parts = [headline(self)]

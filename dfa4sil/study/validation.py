@@ -1,5 +1,6 @@
 """What must hold of a Study, and of a choice of its subjects or biomarkers."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from dfa4sil.study.wording import count, listing, quote, suggest
 
 if TYPE_CHECKING:
     from dfa4sil.study.study import Study
+
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
 def read_only(array: Any, dtype: str) -> NDArray[Any]:
@@ -33,6 +36,7 @@ def check_study(study: "Study") -> None:
     covariates = [*study.covariates, *study.visit_covariates]
     columns = [study.subject_column, study.time_column, *covariates, *study.biomarkers]
     _check_distinct(columns, "column")
+    _check_storable([*study.subjects, *study.biomarkers, *study.biomarker_views])
     if len(study.biomarker_views) not in (0, p):
         raise Dfa4silError(f"biomarker_views must name a view for each of the {p} biomarkers.")
     if times.ndim != 1 or study.values.shape != (len(times), p):
@@ -101,6 +105,16 @@ def positions(
         )
     _check_distinct(names, noun)
     return [place[name] for name in names]
+
+
+def _check_storable(names: Iterable[str]) -> None:
+    """A saved fit holds names as UTF-8 that a null ends. Better to hear so before the fit."""
+    for name in names:
+        if _NOT_TEXT.search(name):
+            raise Dfa4silError(
+                f"The name {name!a} holds a null, or a byte that was not decoded. Rename it, or "
+                "read its table in the right encoding."
+            )
 
 
 def _check_distinct(names: Sequence[str], noun: str) -> None:

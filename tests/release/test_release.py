@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import dfa4sil
 from support import quiet_fit
 from surface import REQUIRED, surface
 
@@ -94,3 +95,10 @@ def test_with_no_preset_fit_keeps_its_released_defaults(small_study):
         if default not in (None, REQUIRED) and name != "progress":
             resolved = settings[name]
             assert (resolved["name"] if isinstance(resolved, dict) else resolved) == default
+
+
+def test_the_version_is_the_same_everywhere():
+    root, version = Path(__file__).parents[2], dfa4sil.__version__
+    assert f'\nversion = "{version}"\n' in (root / "pyproject.toml").read_text("utf-8")
+    assert f"\nversion: {version}\n" in (root / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {version}\n" in (root / "CHANGELOG.md").read_text("utf-8")

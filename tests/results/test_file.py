@@ -1,8 +1,8 @@
+import contextlib
 import json
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import attrs
 import netCDF4
@@ -17,23 +17,22 @@ from dfa4sil import Dfa4silError
 from dfa4sil.results.file import FORMAT_VERSION
 from dfa4sil_plugins.kernels import Independent
 from dfa4sil_plugins.means import Trend
+from saved_fit import SAVED, estimates, first_numbers
 from support import as_study, quick_fit, small_table
-
-SAVED = Path(__file__).parents[1] / "data"
 
 
 def answers(fit):
-    at = fit.study.to_dataframe()[:4]
     return [
-        *(
-            fit.loadings(),
-            fit.cross_correlation([0, 7]),
-            fit.trajectories([0, 30]),
-            fit.predict(at),
-        ),
+        *estimates(fit),
         *(fit.diagnostics(), fit.kernel(), fit.posterior, fit.trace),
         fit.sample_trajectories([5], draws=2),
     ]
+
+
+def without_seal(path):
+    """As another program leaves the file, so that its contents are checked and not its bytes."""
+    path.write_bytes(path.read_bytes().partition(b"\ndfa4sil sha256 ")[0])
+    return path
 
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
@@ -58,7 +57,7 @@ def test_any_fit_survives_saving_and_loading(tmp_path_factory, k, names, options
     fit, path = quick_fit(study, k, draws=8, **options), tmp_path_factory.mktemp("fit") / "f.nc"
     fit.save(path)
     dfa4sil.load(path).save(path)
-    loaded = dfa4sil.load(path)
+    loaded = dfa4sil.load(without_seal(path))
     assert (loaded.study, loaded.settings, repr(loaded)) == (study, fit.settings, repr(fit))
     for before, after in zip(answers(fit), answers(loaded), strict=True):
         xr.testing.assert_identical(before, after)
@@ -85,11 +84,17 @@ def test_opens_in_xarray_and_arviz(saved, small_fit):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_opens_whole(version):
+def test_every_released_format_opens_whole_and_is_saved_in_todays(version, tmp_path):
     fit = dfa4sil.load(SAVED / f"fit-format-{version}.nc")
     expected = json.loads((SAVED / f"fit-format-{version}.json").read_text())
-    for answer, numbers in zip(answers(fit), expected, strict=False):
-        np.testing.assert_allclose(answer["estimate"].to_numpy().ravel()[:8], numbers, atol=1e-7)
+    np.testing.assert_allclose(first_numbers(fit), expected, atol=1e-7)
+    fit.save(tmp_path / "again.nc")
+    with xr.open_dataset(tmp_path / "again.nc") as root:
+        assert root.attrs["format_version"] == FORMAT_VERSION
+    again = dfa4sil.load(without_seal(tmp_path / "again.nc"))
+    assert (again.study, again.doubts, repr(again)) == (fit.study, fit.doubts, repr(fit))
+    for before, after in zip(answers(fit), answers(again), strict=True):
+        xr.testing.assert_identical(before, after)
 
 
 def test_a_missing_plugin_only_stops_the_calls_that_need_it(small_study, tmp_path):
@@ -114,12 +119,59 @@ def test_cut_files_are_refused(saved):
             dfa4sil.load(saved)
 
 
-def test_a_changed_number_is_noticed(saved, small_fit):
-    whole = bytearray(saved.read_bytes())
-    whole[whole.index(small_fit.posterior["noise_variance"].to_numpy().tobytes()[:16])] ^= 1
+@pytest.mark.parametrize("sealed", [True, False])
+@pytest.mark.parametrize("what", ["a draw", "a time", "a name", "a scalar", "a setting"])
+def test_a_changed_byte_is_noticed(saved, small_fit, what, sealed):
+    tree = small_fit.to_datatree()
+    sought = {
+        "a draw": small_fit.posterior["noise_variance"].to_numpy().tobytes()[:16],
+        "a time": small_fit.study.times.tobytes()[:16],
+        "a name": b"s17\0",
+        "a scalar": tree["constant_data"]["time_span"].to_numpy().tobytes(),
+        "a setting": b'0, "chains"',
+    }[what]
+    whole = bytearray((saved if sealed else without_seal(saved)).read_bytes())
+    whole[whole.index(sought)] ^= 1
     saved.write_bytes(whole)
     with pytest.raises(Dfa4silError, match="damaged"):
         dfa4sil.load(saved)
+
+
+def test_no_changed_byte_changes_an_answer(saved, small_fit):
+    whole = saved.read_bytes()
+    for place in np.random.default_rng(0).integers(len(whole), size=200):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        with contextlib.suppress(Dfa4silError):
+            loaded = dfa4sil.load(saved)
+            assert place > len(whole) - 100, "only the label of the seal may change"
+            assert loaded.to_datatree().identical(small_fit.to_datatree())
+
+
+def test_a_copy_by_another_program_is_checked_by_its_contents(saved, small_fit, tmp_path):
+    with xr.open_datatree(saved) as opened:
+        tree = opened.load()
+    squeezed = {"/posterior": {"loadings": {"zlib": True}}}
+    tree.to_netcdf(copy := tmp_path / "copy.nc", encoding=squeezed)
+    assert dfa4sil.load(copy).loadings().identical(small_fit.loadings())
+    tree["added"] = xr.Dataset({"x": 1.0})
+    tree.to_netcdf(copy)
+    with pytest.raises(Dfa4silError, match="edits it on purpose must delete"):
+        dfa4sil.load(copy)
+    del tree.attrs["checksum"]
+    tree.to_netcdf(copy)
+    assert dfa4sil.load(copy).study == small_fit.study
+
+
+def test_no_answer_shares_memory_with_its_fit(saved):
+    fit = dfa4sil.load(saved)
+    whole = fit.to_datatree().copy(deep=True)
+    fit.posterior["loadings"] *= 2
+    groups = [node.to_dataset() for node in fit.to_datatree().subtree]
+    for answer in [*answers(fit)[:-1], fit.cross_correlation(), *groups]:
+        for variable in answer.data_vars.values():
+            if variable.dtype.kind in "fi" and variable.values.flags.writeable:
+                variable.values[...] += 1
+    assert fit.to_datatree().identical(whole)
 
 
 def test_newer_foreign_and_absent_files_are_refused(saved, tmp_path):

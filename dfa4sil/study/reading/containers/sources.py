@@ -79,9 +79,9 @@ def _from_array_file(path: Path, options: Options, report: Report) -> Table:
     """Both formats are opened lazily, so that their size is checked before they are loaded."""
     try:
         if path.suffix.lower() == ".nc":
-            import xarray as xr
+            from dfa4sil.runtime.netcdf import open_netcdf
 
-            with xr.open_dataset(path.resolve(), engine="netcdf4") as dataset:
+            with open_netcdf(path) as dataset:
                 return from_dataset(dataset, options, report)
         import anndata
 
