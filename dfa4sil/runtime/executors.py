@@ -17,6 +17,7 @@ from typing import Any
 import attrs
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime import cancelling
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.inheritance import INHERITED
 from dfa4sil.runtime.worker import Child, Failure, dumps, unpack
@@ -56,7 +57,7 @@ def run_tasks(
 ) -> Results:
     """Yield `(i, function(*tasks[i]))` as each call ends, or `(i, Failure)`.
 
-    Closing the generator cancels what is left. A call whose process dies is tried once more.
+    Closing the generator stops what is left. A call whose process dies is tried once more.
 
     Args:
         function: What to call.
@@ -143,9 +144,7 @@ def _run_on(
         while pending:
             yield collect()
     finally:
-        for future in pending.values():
-            with contextlib.suppress(Exception):
-                future.cancel()
+        cancelling.cancel(list(pending.values()), job.flag)
 
 
 def _lost(error: BaseException) -> Failure:
@@ -188,6 +187,7 @@ class _Job:
     setup: bytes
     path: tuple[str, ...]
     timeout: float | None
+    flag: str = attrs.Factory(cancelling.new_flag)
 
 
 def _relay(job: _Job, call: bytes) -> bytes | Failure:
@@ -200,13 +200,24 @@ def _relay(job: _Job, call: bytes) -> bytes | Failure:
 def _attempt(job: _Job, call: bytes) -> bytes | Failure:
     child, new = _children.take(job)
     try:
-        if new and isinstance(ready := unpack(child.call(job.setup)), Failure):
-            child.close()
-            status: Any = "crashed" if ready.status == "crashed" else "lost"
-            return Failure(status, f"The worker could not start. {ready.message}")
-        return child.call(call, job.timeout)
+        with cancelling.on_cancel(job.flag, child.kill) as cancelled:
+            answer = (new and _start(child, job)) or child.call(call, job.timeout)
+        if cancelled.is_set():
+            raise Dfa4silError("The job was cancelled.")
+        return answer
+    except BaseException:  # also Ctrl-C in a pool's process, with the child still at work
+        child.close()
+        raise
     finally:
         _children.give_back(job.token, child)
+
+
+def _start(child: Child, job: _Job) -> Failure | None:
+    if not isinstance(ready := unpack(child.call(job.setup)), Failure):
+        return None
+    child.close()
+    status: Any = "crashed" if ready.status == "crashed" else "lost"
+    return Failure(status, f"The worker could not start. {ready.message}")
 
 
 class _Children:

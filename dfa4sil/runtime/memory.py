@@ -1,23 +1,20 @@
 """How much memory this process may still take."""
 
 import sys
-from pathlib import Path
 
 import psutil
 
+from dfa4sil.runtime import cgroups
+
 
 def memory_available() -> float:
-    """Free memory, within any limit on this container or process."""
-    limits = [float(psutil.virtual_memory().available)]
-    used = psutil.Process().memory_info()
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limits.append(float(Path(name).read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
+    """Free memory, within any limit on this container, job or process."""
+    limits = [float(psutil.virtual_memory().available), cgroups.memory_left()]
     if sys.platform == "linux":
         import resource
 
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(cap - used.vms)
+        used = psutil.Process().memory_info()
+        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(cap - taken)
     return min(limits)

@@ -1,5 +1,6 @@
 """Sharing one compiled loop among threads. The result never depends on their number."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,12 +14,16 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from dfa4sil.runtime.cgroups import cpu_quota
+
 # Below this many matrix entries, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 40_000
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, within any quota on its container or job."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cpu_quota()))
 
 
 @cache

@@ -190,9 +190,7 @@ class Child:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(1)
             self.kill()
-            code = self._process.wait()
-            cause = f"signal {-code}" if code < 0 else f"exit code {code}"
-            return Failure("crashed", f"Its process died ({cause}): a crash, or lack of memory.")
+            return Failure("crashed", _cause_of_death(self._process.wait()))
         finally:
             timer.cancel()
 
@@ -207,6 +205,14 @@ class Child:
         self.kill()
         with contextlib.suppress(OSError), self._process:
             pass
+
+
+def _cause_of_death(code: int) -> str:
+    if code == -9:
+        return "Its process was killed (signal 9), as happens when the memory runs out."
+    if code < 0:
+        return f"Its process crashed (signal {-code})."
+    return f"Its process ended with exit code {code}. Any cause is in the error output."
 
 
 def unpack(answer: bytes | Failure) -> Any:

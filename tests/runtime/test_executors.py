@@ -1,7 +1,10 @@
+import _thread
+import contextlib
 import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -24,6 +27,8 @@ def behave(how, marker=None):
     if how == "awkward":
         raise Awkward(1, 2)
     if how == "hang":
+        if marker:
+            marker.write_text(str(os.getpid()))
         time.sleep(1e4)
     if how == "crash" or (how == "crash once" and not marker.exists()):
         if marker:
@@ -41,6 +46,7 @@ def test_each_kind_of_failure_costs_only_its_own_task(tmp_path):
         found[0].throw()
     assert found[1].message == "Awkward: 1 and 2"
     assert "exit code 7" in found[3].message
+    assert "memory" not in found[3].message
     assert os.getpid() not in (found[4], found[5])
     assert not any(psutil.pid_exists(found[i]) for i in (4, 5))
 
@@ -72,17 +78,60 @@ def test_a_closed_executor_loses_tasks_without_raising():
     assert dict(run_tasks(abs, [(1,)], executor=pool))[0].status == "lost"
 
 
-def test_a_dask_client_that_closes_midway_loses_the_rest():
+def local_cluster(**more):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=0, **options) as cluster:
-        client = distributed.Client(cluster)
+    return distributed.LocalCluster(**options, **more)
+
+
+def test_a_dask_client_that_closes_midway_loses_the_rest():
+    with local_cluster(n_workers=0) as cluster:
+        client = cluster.get_client()
         closer = threading.Timer(0.5, client.close)
         closer.start()
         found = dict(run_tasks(abs, [(1,), (2,)], executor=client))
         closer.join()
     assert [found[i].status for i in range(2)] == ["lost", "lost"]
+
+
+def within_a_minute(condition):
+    return any(condition() or time.sleep(0.05) for _ in range(1200))
+
+
+@pytest.mark.parametrize("kind", ["dask", "processes"])
+def test_ctrl_c_stops_a_running_task_and_frees_its_worker(kind, tmp_path, monkeypatch):
+    marker = tmp_path / "pid"
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+    def interrupt():
+        within_a_minute(lambda: marker.exists() and marker.read_text())
+        _thread.interrupt_main()
+
+    with contextlib.ExitStack() as stack:
+        if kind == "dask":
+            cluster = stack.enter_context(local_cluster(n_workers=1, threads_per_worker=1))
+            executor = stack.enter_context(cluster.get_client())
+        else:
+            spawn = multiprocessing.get_context("spawn")
+            executor = stack.enter_context(ProcessPoolExecutor(1, spawn))
+        threading.Thread(target=interrupt, daemon=True).start()
+        with pytest.raises(KeyboardInterrupt):
+            list(run_tasks(behave, [("hang", marker)] * 2, executor=executor))
+        pid = int(marker.read_text())
+        if not within_a_minute(lambda: not psutil.pid_exists(pid)):
+            psutil.Process(pid).kill()
+            pytest.fail("The task is still running.")
+        assert executor.submit(abs, -1).result(60) == 1
+    assert not list(tmp_path.glob("dfa4sil-*"))
+
+
+def test_workers_import_no_stray_module_from_the_working_folder(tmp_path, monkeypatch):
+    for name in ("signal", "random", "queue"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend("")  # as in a notebook
+    assert list(run_tasks(abs, [(-1,)], workers=2)) == [(0, 1)]
 
 
 def test_a_script_needs_no_main_guard_and_its_plugins_travel(tmp_path):

@@ -1,0 +1,85 @@
+"""The cache of compiled code, tried on a small package of two files, each run a new process."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from dfa4sil.runtime.fingerprint import fingerprint
+
+CALLEE = """
+from dfa4sil.runtime.compiling import compiled
+
+@compiled
+def step(x):
+    return x + 1
+"""
+CALLER = """
+from callee import compiled, step
+
+@compiled
+def twice(x):
+    return step(step(x))
+
+print(twice(0))
+"""
+# Permissions do not bind root, so the refusal is put where every writable folder is tried.
+READ_ONLY = """
+import pathlib, tempfile
+
+def refuse(*arguments, **named):
+    raise PermissionError(30, "Read-only file system")
+
+pathlib.Path.mkdir = tempfile.TemporaryFile = refuse
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "callee.py").write_text(CALLEE)
+    (tmp_path / "caller.py").write_text(CALLER)
+
+    def run_script(script="import caller"):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", script]
+        ended = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
+        assert ended.returncode == 0, ended.stderr.decode()
+        return ended.stdout.decode().strip(), ended.stderr.decode()
+
+    return run_script
+
+
+def test_code_is_reused_until_a_callee_in_another_file_changes(run, tmp_path):
+    answer, notice = run()
+    assert (answer, notice.count("compiling")) == ("2", 1)
+    assert run() == ("2", "")
+    (tmp_path / "callee.py").write_text(CALLEE.replace("+ 1", "+ 5"))
+    assert run()[0] == "10"
+
+
+def test_a_damaged_cache_is_mended(run, tmp_path):
+    run()
+    cut, changed = sorted((tmp_path / "cache").rglob("*.nbc"))
+    cut.write_bytes(cut.read_bytes()[:100])
+    changed.write_bytes(changed.read_bytes().replace(b"ELF", b"FLE").replace(b"twice", b"twine"))
+    assert run()[0] == "2"
+    assert run(READ_ONLY + "import caller") == ("2", ""), "a read-only cache is still read"
+
+
+def test_without_a_writable_folder_it_compiles_and_says_so(run, small_fit, tmp_path):
+    small_fit.save(tmp_path / "fit.nc")
+    answer, notice = run(READ_ONLY + "import caller, dfa4sil; dfa4sil.load('fit.nc').loadings()")
+    assert answer == "2"
+    assert "No cache folder can be written" in notice
+    assert not (tmp_path / "cache").exists()
+
+
+def test_a_fingerprint_follows_constants_and_ignores_comments():
+    def of(source):
+        exec(source, names := {"__name__": "loops"})
+        return fingerprint(names["f"])
+
+    source = "SIZE = 1\ndef g(): return SIZE\ndef f(): return g()"
+    assert of(source) == of(f"# A comment.\n\n{source}")
+    assert of(source) != of(source.replace("SIZE = 1", "SIZE = 2"))
