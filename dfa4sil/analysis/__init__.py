@@ -7,6 +7,7 @@ from dfa4sil.analysis.factors import match_factors, top_biomarkers, variance_exp
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
 from dfa4sil.analysis.redundancy import redundant_biomarkers
+from dfa4sil.analysis.replication import Replication, replicate
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.selection.choice import cross_validation_table
 from dfa4sil.selection.search import PENALTIES
@@ -15,6 +16,7 @@ from dfa4sil.study.reading.pathways import read_edges, read_gmt
 __all__ = [
     "PENALTIES",
     "Enrichment",
+    "Replication",
     "cross_validate",
     "cross_validation_table",
     "enrich",
@@ -28,6 +30,7 @@ __all__ = [
     "read_edges",
     "read_gmt",
     "redundant_biomarkers",
+    "replicate",
     "subject_groups",
     "subject_summaries",
     "tidy_tables",

@@ -12,6 +12,7 @@ from dfa4sil.analysis.checks import check_factor
 from dfa4sil.analysis.factors import top_biomarkers
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
+from dfa4sil.results.naming import factor_label
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.reading.pathways import plain_name, read_edges, read_pathways
 from dfa4sil.study.wording import as_names, count, fold, listing, quote, suggest, warn
@@ -32,6 +33,7 @@ class Enrichment:
         unmatched: Biomarkers of the background that are in no pathway.
         unmatched_members: Names in the pathways that are no biomarker's.
         factor: The factor, from `enrich`.
+        label: That with any name and instability, as in "4 (unstable)".
     """
 
     table: pd.DataFrame
@@ -40,9 +42,10 @@ class Enrichment:
     unmatched: tuple[str, ...]
     unmatched_members: tuple[str, ...]
     factor: int | None = None
+    label: str = ""
 
     def __repr__(self) -> str:
-        whose = "" if self.factor is None else f" for factor {self.factor}"
+        whose = "" if self.factor is None else f" for factor {self.label or self.factor}"
         shown = self.table.drop(columns=["description", "biomarkers"]).head(10)
         lines = [
             f"Enrichment{whose}: {len(self.selected)} of {len(self.background)} biomarkers, "
@@ -92,7 +95,7 @@ def enrich(
         aliases=aliases,
         min_size=min_size,
     )
-    return attrs.evolve(result, factor=int(factor))
+    return attrs.evolve(result, factor=int(factor), label=factor_label(fit, int(factor)))
 
 
 def over_representation(

@@ -15,6 +15,8 @@ from dfa4sil.analysis.groups import group_trajectories, time_points
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
+from dfa4sil.results.naming import with_factor_columns
+from dfa4sil.results.text import from_chains
 from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.selection.choice import cross_validation_table
 from dfa4sil.study.wording import tidy
@@ -77,9 +79,11 @@ def tidy_tables(
         level: The probability within the intervals.
 
     Returns:
-        `loadings`, `cross_correlation`, `variance_explained`, `trajectories`, `subjects` and
-        `diagnostics`; `groups` with `by`; `cross_validation` after `penalty="cv"`; and
-        `cross_correlation_by_time` for a kernel that changes with time.
+        `loadings`, `cross_correlation`, `variance_explained`, `trajectories` and `subjects`;
+        `diagnostics` if there were chains; `stability` if the fit was resampled; `groups` with
+        `by`; `cross_validation` after `penalty="cv"`; and `cross_correlation_by_time` for a kernel
+        that changes with time. A table by factor ends in `factor_name` if the prior names factors,
+        and in `stable` if the fit was resampled.
     """
     check_fit(fit)
     grid, tables = time_points(fit.study, times), {}
@@ -97,12 +101,15 @@ def tidy_tables(
     tables["trajectories"] = _tidy(fit.trajectories(grid, level=level))
     subjects = subject_summaries(fit).rename(columns={"subject": "subject_covariate"})
     tables["subjects"] = subjects.rename_axis("subject").reset_index()
-    tables["diagnostics"] = _tidy(fit.diagnostics()[["r_hat", "ess_bulk"]])
+    if from_chains(fit):
+        tables["diagnostics"] = _tidy(fit.diagnostics()[["r_hat", "ess_bulk"]])
+    if fit._stability is not None:
+        tables["stability"] = _tidy(fit._stability)
     if groups is not None:
         tables["groups"] = _tidy(groups)
     if (curve := fit.cross_validation) is not None:
         tables["cross_validation"] = cross_validation_table(curve)
-    return tables
+    return {name: with_factor_columns(fit, table) for name, table in tables.items()}
 
 
 def _folder(folder: PathLike) -> Path:

@@ -15,6 +15,7 @@ from dfa4sil.interfaces import Array
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
 from dfa4sil.results.draws import relabel_matrices
+from dfa4sil.results.naming import with_factor_columns
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import check_choice
@@ -42,7 +43,8 @@ def top_biomarkers(
         level: The probability within the intervals.
 
     Returns:
-        The columns factor, rank, biomarker, estimate, lower, upper and inclusion.
+        The columns factor, rank, biomarker, estimate, lower, upper and inclusion; then
+        factor_name if the prior names factors, and stable if the fit was resampled.
     """
     check_fit(fit)
     check_choice("direction", direction, ("both", "positive", "negative"))
@@ -57,7 +59,8 @@ def top_biomarkers(
     table = table.sort_values(["factor", "size"], ascending=[True, False])
     table = table.assign(rank=table.groupby("factor").cumcount() + 1)
     columns = ["factor", "rank", "biomarker", "estimate", "lower", "upper", "inclusion"]
-    return table.loc[table["rank"] <= most, columns].reset_index(drop=True)
+    table = table.loc[table["rank"] <= most, columns].reset_index(drop=True)
+    return with_factor_columns(fit, table)
 
 
 def _covariance_at(fit: Fit, times: Array) -> Array:

@@ -10,18 +10,22 @@ from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
+from dfa4sil.results.text import from_chains
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import listing, quote, suggest
 
 _HEADINGS = {
     "cross_correlation": "Cross-correlation of each pair of factors",
     "autocorrelation": "Autocorrelation over a typical gap",
+    "bound": "Variational bound",
 }
 _MOST_LINES = 200
 
 
 def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
     """A panel for each quantity that the engine recorded. Averaged iterations are shaded.
+
+    A dotted line begins another stage of the engine, which has a bound of its own.
 
     Args:
         fit: The fitted model.
@@ -31,8 +35,9 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
     check_fit(fit)
     trace = fit.trace
     if names is None:
-        skipped = {"sweeps", "averaged", *_HEADINGS}
-        names = [*_HEADINGS, *(name for name in map(str, trace) if name not in skipped)]
+        skipped = {"sweeps", "averaged", "stage", *_HEADINGS}
+        names = [name for name in _HEADINGS if name in trace]
+        names += [name for name in map(str, trace) if name not in skipped]
         names = names[fit.n_factors == 1 :]
         names = names[: canvas.room(ax, min(len(names), 6))]
     names = canvas.as_list(names)
@@ -41,6 +46,7 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
     figure, axes = canvas.panels(ax, len(names), columns=2, size=(5.5, 2.5), sharex=True)
     iterations = trace["iteration"].to_numpy()
     averaged = iterations[trace["averaged"].to_numpy() > 0] if "averaged" in trace else np.empty(0)
+    stages = iterations[1:][np.diff(trace["stage"]) != 0] if "stage" in trace else np.empty(0)
     for one, name in zip(axes, names, strict=True):
         values, labels = trace[name].to_numpy().astype(float), None
         if name == "cross_correlation":
@@ -57,6 +63,8 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
         ]
         if labels and len(labels) <= len(canvas.COLOURS):
             canvas.legend_beside(one, drawn, labels, ax is None)
+        for begins in stages:
+            one.axvline(begins - 0.5, color=canvas.GREY, linewidth=0.8, linestyle=":")
         if len(averaged):
             one.axvspan(averaged[0], averaged[-1], color="#EEEEEE", zorder=0)
         one.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
@@ -68,6 +76,8 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
 def chain_traces(fit: Fit, loadings: Any = None, *, most: int = 4, ax: Any = None) -> Figure:
     """A panel for each loading, with a line a chain. By default, those with the largest R-hat.
 
+    Independent draws, as of a variational fit, have no R-hat; the largest loadings are shown.
+
     Args:
         fit: The fitted model.
         loadings: A list of (biomarker, factor) pairs.
@@ -75,7 +85,11 @@ def chain_traces(fit: Fit, loadings: Any = None, *, most: int = 4, ax: Any = Non
         ax: One Axes for each loading.
     """
     check_fit(fit)
-    r_hat, names = fit.diagnostics()["r_hat"].to_numpy(), fit.study.biomarkers
+    chains, names = from_chains(fit), fit.study.biomarkers
+    rank = (
+        fit.diagnostics()["r_hat"] if chains else abs(fit.loadings(standardized=True)["estimate"])
+    )
+    r_hat = rank.to_numpy()
     if loadings is None:
         worst = np.argsort(-np.nan_to_num(r_hat, nan=0.0), axis=None, kind="stable")
         count = canvas.room(ax, check_count("most", most, 1))
@@ -87,7 +101,8 @@ def chain_traces(fit: Fit, loadings: Any = None, *, most: int = 4, ax: Any = Non
     for one, (g, a) in zip(axes, cells, strict=True):
         for c, colour in enumerate(canvas.colours(len(draws))):
             one.plot(draws[c, :, g, a], color=colour, lw=0.6, alpha=0.8, label=f"Chain {c + 1}")
-        canvas.title(one, f"{canvas.plain(names[g], 28)}, factor {a + 1}: R-hat {r_hat[g, a]:.3f}")
+        mixing = f"R-hat {r_hat[g, a]:.3f}" if chains else "independent draws"
+        canvas.title(one, f"{canvas.plain(names[g], 28)}, factor {a + 1}: {mixing}")
     canvas.label_edges(axes, "Draw", "Loading", ax is None)
     canvas.legend(axes, list(axes[0].lines), ax is None)
     return figure

@@ -14,9 +14,10 @@ from dfa4sil.interfaces import Array, Kernel, Parameters
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.model.specification import prepared_kernel
-from dfa4sil.plots import canvas
+from dfa4sil.plots import canvas, marks
 from dfa4sil.plots.structure import write_cells
 from dfa4sil.results import Fit
+from dfa4sil.results.naming import is_unstable
 from dfa4sil.results.summaries import as_times
 from dfa4sil.runtime.arguments import check_count
 
@@ -33,19 +34,32 @@ def _when(found: xr.Dataset, at: float | None) -> str:
     return "pooled over time" if "note" in found.attrs else ""
 
 
-def _strongest(found: xr.Dataset, dim: str, wanted: list[int]) -> tuple[str, list[tuple[int, int]]]:
-    """A heading, and the pairs of factors whose correlations get largest along `dim`."""
-    strength = abs(found["estimate"]).max(dim).to_numpy()
+def _strongest(
+    fit: Fit, found: xr.Dataset, dim: str, wanted: list[int]
+) -> tuple[str, list[tuple[int, int]]]:
+    """A heading, and the pairs whose correlations get largest along `dim`, stable ones first."""
+    strength, unstable = abs(found["estimate"]).max(dim).to_numpy(), is_unstable(fit)
+    strength = strength - 2 * (unstable[:, None] | unstable)
     pairs = sorted(combinations(wanted, 2), key=lambda pair: -strength[pair[0] - 1, pair[1] - 1])
     part = f", strongest {_MOST_PAIRS} of {len(pairs)} pairs" if len(pairs) > _MOST_PAIRS else ""
     return f"Between factors{part}", pairs[:_MOST_PAIRS]
 
 
-def _draw_pairs(axes: Axes, found: xr.Dataset, dim: str, pairs: list[tuple[int, int]]) -> None:
+def _first(fit: Fit, wanted: list[int]) -> tuple[str, list[tuple[int, int]]]:
+    """A heading, and as many autocorrelations as have a colour each, stable ones first."""
+    shown = sorted(wanted, key=lambda a: is_unstable(fit)[a - 1])[: len(canvas.COLOURS)]
+    part = f", {len(shown)} of {len(wanted)}" if len(shown) < len(wanted) else ""
+    return f"Each factor with itself{part}", [(a, a) for a in wanted if a in shown]
+
+
+def _draw_pairs(
+    axes: Axes, fit: Fit, found: xr.Dataset, dim: str, pairs: list[tuple[int, int]]
+) -> None:
     for j, ((a, b), colour) in enumerate(zip(pairs, canvas.colours(len(pairs)), strict=True)):
         curve = found.sel(factor=a, other_factor=b)
         curve = curve.isel({dim: curve[dim] >= 0}) if a == b else curve
-        name, dashes = str(a) if a == b else f"{a}, {b}", canvas.DASHES[j % len(canvas.DASHES)]
+        name = ", ".join(marks.number(fit, one) for one in dict.fromkeys((a, b)))
+        dashes = canvas.DASHES[j % len(canvas.DASHES)]
         axes.plot(curve[dim], curve["estimate"], color=colour, linestyle=dashes, label=name)
         if "lower" in curve:
             bounds = curve["lower"], curve["upper"]
@@ -62,17 +76,15 @@ def cross_correlation(
         raise Dfa4silError("A heatmap takes one lag. For several, use correlation_by_lag.")
     found = fit.cross_correlation(lag, at=at)
     values, k, when = found["estimate"].to_numpy(), fit.n_factors, _when(found, at)
-    side = float(np.clip(1.8 + 0.4 * k, 2.6, 6.5))
+    side = float(np.clip(1.8 + 0.45 * k, 2.6, 8.2)) + 0.9 * any(fit.factor_names)
     figure, (axes,) = canvas.panels(ax, size=(side + 1.4, side - 0.2))
     image = axes.imshow(values, cmap=canvas.DIVERGING, vmin=-1, vmax=1, interpolation="none")
-    numbers = [str(a + 1) for a in range(k)]
-    axes.set_xticks(np.arange(k), numbers)
-    axes.set_yticks(np.arange(k), numbers)
-    axes.set_xlabel("Factor at t" if lag else "Factor")
-    axes.set_ylabel(f"Factor at t {'+' if lag > 0 else '−'} {abs(lag):g}" if lag else "Factor")
+    marks.ticks(axes.xaxis, fit, "Factor at t" if lag else "Factor")
+    later = f" at t {'+' if lag > 0 else '−'} {abs(lag):g}" if lag else ""
+    marks.ticks(axes.yaxis, fit, f"Factor{later}")
     if when:
         canvas.title(axes, when.capitalize())
-    if k <= 12:
+    if k <= 15:
         write_cells(axes, values, 1.0)
     figure.colorbar(image, ax=axes, shrink=0.85, label="Correlation")
     return figure
@@ -90,7 +102,8 @@ def correlation_by_lag(
     """Cross-correlations against the lag, for the six strongest pairs, then autocorrelations.
 
     The curve "a, b" is Corr(a at t + lag, b at t), so a peak at a positive lag means that b leads.
-    There are bands if the engine sampled the kernel.
+    There are bands if the engine sampled the kernel, or the fit was resampled. Stable factors are
+    preferred.
 
     Args:
         fit: The fitted model.
@@ -109,13 +122,13 @@ def correlation_by_lag(
     lags = np.unique(as_times(lags, "lags"))
     found = fit.cross_correlation(lags, at=at, level=level)
     when = _when(found, at)
-    views = [_strongest(found, "lag", wanted)] if len(wanted) > 1 else []
-    views.append(("Each factor with itself", [(a, a) for a in wanted]))
+    views = [_strongest(fit, found, "lag", wanted)] if len(wanted) > 1 else []
+    views.append(_first(fit, wanted))
     figure, axes = canvas.panels(ax, canvas.room(ax, len(views)), columns=2, size=(5.5, 3.0))
     for one, (heading, drawn) in zip(axes, views, strict=False):
-        _draw_pairs(one, found, "lag", drawn)
+        _draw_pairs(one, fit, found, "lag", drawn)
         canvas.zero_line(one, vertical=True)
-        canvas.title(one, heading)
+        canvas.title(one, heading + marks.key(fit, drawn))
         unit = "days" if study.origins is not None else canvas.time_label(study)
         one.set(xlabel=f"Lag ({unit})", ylabel=f"Correlation {when}".strip())
         canvas.legend_beside(one, *one.get_legend_handles_labels(), ax is None)
@@ -142,10 +155,10 @@ def correlation_by_time(
     if times is None:
         times = np.linspace(study.times.min(), study.times.max(), _CURVE_TIMES)
     found = fit.cross_correlation(at=np.unique(as_times(times)), level=level)
-    heading, pairs = _strongest(found, "time", wanted)
+    heading, pairs = _strongest(fit, found, "time", wanted)
     figure, (axes,) = canvas.panels(ax, size=(6.5, 3.0))
-    _draw_pairs(axes, found, "time", pairs)
-    canvas.title(axes, heading)
+    _draw_pairs(axes, fit, found, "time", pairs)
+    canvas.title(axes, heading + marks.key(fit, pairs))
     axes.set(xlabel=canvas.time_label(study), ylabel="Correlation", ylim=(-1, 1))
     canvas.legend_beside(axes, *axes.get_legend_handles_labels(), ax is None)
     return figure
@@ -196,7 +209,8 @@ def kernel_draws(
     for j, (one, curve) in enumerate(zip(axes, curves, strict=True)):
         for a, colour in enumerate(colours):
             dashes = canvas.DASHES[a % len(canvas.DASHES)]
-            one.plot(times, curve[:, a], color=colour, linestyle=dashes, label=f"Factor {a + 1}")
+            name = marks.heading(kernel, a + 1) if isinstance(kernel, Fit) else f"Factor {a + 1}"
+            one.plot(times, curve[:, a], color=colour, linestyle=dashes, label=name)
         canvas.title(one, f"Draw {j + 1}")
     canvas.label_edges(axes, label, "Factor (SD)", ax is None)
     canvas.legend(axes, list(axes[0].lines), ax is None)

@@ -12,7 +12,7 @@ from dfa4sil.analysis import follow_up_ends, group_trajectories
 from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.plots import canvas
+from dfa4sil.plots import canvas, marks
 from dfa4sil.plots.groups import Groups
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
@@ -89,10 +89,11 @@ def draw_trajectories(
                 _band(one, grid, bounds.isel(group=code).to_numpy(), groups.style(code))
         canvas.zero_line(one)
         one.autoscale_view()
-        part = f" (lines: {len(shown):,} of {study.n_subjects:,} subjects)"
-        canvas.title(
-            one, f"Factor {factor}" + part * (one is axes[0] and 0 < most < study.n_subjects)
-        )
+        marks.title(one, fit, factor)
+    if 0 < most < study.n_subjects:
+        part = f"lines: {len(shown):,} of {study.n_subjects:,} subjects"
+        corner: dict[str, Any] = {"ha": "right", "va": "top", "transform": axes[0].transAxes}
+        axes[0].text(0.99, 0.99, part, fontsize=8, color=canvas.GREY, **corner)
     canvas.label_edges(axes, canvas.time_label(study), "Factor (SD)", ax is None)
     if means is not None:
         canvas.legend(axes, groups.handles(), ax is None, groups.heading)
@@ -161,7 +162,7 @@ def draw_differences(
             values = bounds.sel(factor=factor).isel(group=code).to_numpy()
             _band(one, means["time"].to_numpy(), values, groups.style(code))
         one.axhline(0, color=canvas.GREY, linewidth=0.8)
-        canvas.title(one, f"Factor {factor}")
+        marks.title(one, fit, factor)
     canvas.label_edges(axes, canvas.time_label(fit.study), "Difference (SD)", ax is None)
     heading = f"{groups.heading}: difference from {canvas.plain(reference)}"
     canvas.legend(axes, [groups.handles()[code] for code in others], ax is None, heading)

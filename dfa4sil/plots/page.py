@@ -37,6 +37,8 @@ from dfa4sil.plots.groups import Groups, check_view
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.results import Fit
 from dfa4sil.results.doubts import Gravity
+from dfa4sil.results.naming import factor_label
+from dfa4sil.results.text import from_chains
 from dfa4sil.results.verdict import gravest
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
@@ -204,7 +206,7 @@ def _factors(fit: Fit) -> Section:
         signed = np.where(best["estimate"] > 0, "↑ ", "↓ ") + best["biomarker"].astype(object)
         rows = [
             (
-                row.Index,
+                factor_label(fit, row.Index),
                 _interval(row.estimate, row.lower, row.upper, "z.1%"),
                 f"{row.n_biomarkers:,}",
                 ", ".join(signed[best["factor"] == row.Index]) or "none",
@@ -236,7 +238,7 @@ def _biomarkers(fit: Fit, top: int, pathways: Any, edges: Any) -> Section:
     caption = "Each factor's largest, with 95% intervals."
     section.figure("Top loadings", caption, lambda: structure.loadings(fit, top=top))
     for factor in range(1, fit.n_factors + 1):
-        section.text(f"Factor {factor}", "heading")
+        section.text(f"Factor {factor_label(fit, factor)}", "heading")
         own: pd.DataFrame = table[table["factor"] == factor]
         if own.empty:
             section.text("No biomarker loads clearly on this factor.")
@@ -312,9 +314,12 @@ def _predictions(fit: Fit, follow_up: str | None) -> Section:
 def _traces(fit: Fit) -> Section:
     section = Section("Traces")
     caption = "The curves should level off. Any shaded iterations were averaged."
+    if "stage" in fit.trace:
+        caption = "The curves should level off. The bound starts afresh at any dotted line."
     section.figure("Engine", caption, lambda: convergence.engine_trace(fit))
-    caption = "The loadings on which the chains agree least. The lines should overlap."
-    section.figure("Chains", caption, lambda: convergence.chain_traces(fit))
+    if from_chains(fit):
+        caption = "The loadings on which the chains agree least. The lines should overlap."
+        section.figure("Chains", caption, lambda: convergence.chain_traces(fit))
     return section
 
 

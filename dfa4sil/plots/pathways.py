@@ -42,7 +42,8 @@ def enrichment(result: Enrichment, *, top: int = 15, ax: Any = None) -> Figure:
     ]
     axes[0].set_yticks(rows, labels)
     axes[0].set(xlabel="−log₁₀ p", xlim=(0, 1.08 * max(strength.max(initial=0), 1.5)))
-    whose = "" if result.factor is None else f"Factor {result.factor}: "
+    label = canvas.plain(result.label or result.factor)
+    whose = "" if result.factor is None else f"Factor {label}: "
     canvas.title(axes[0], f"{whose}{len(result.selected)} of {len(result.background):,} selected")
     if count > 1:
         axes[1].barh(rows, table["impact"].fillna(0), height=0.5, color=canvas.GREY)

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from dfa4sil.results import Fit
+from dfa4sil.results.naming import is_unstable, numbered
+from dfa4sil.results.text import from_chains
 from dfa4sil.study import Study
 from dfa4sil.study.wording import count
 
@@ -14,12 +18,21 @@ _NAMES = {
         "lmc": "a linear model of coregionalisation",
     },
     "mean": {"constant": "a constant mean", "zero": "a mean of zero", "trend": "a spline mean"},
-    "prior": {"spike_slab": "a spike-and-slab prior", "horseshoe": "a horseshoe prior"},
+    "prior": {
+        "spike_slab": "a spike-and-slab prior",
+        "horseshoe": "a horseshoe prior",
+        "soft_spike": "a spike-and-slab prior whose spike had a learnt width",
+        "guided": "a spike-and-slab prior that was guided by prior knowledge",
+    },
     "residual": {
         "intercept": "a random intercept for each subject and independent noise",
         "drift": "a random intercept and an Ornstein–Uhlenbeck drift for each subject, and noise",
     },
-    "engine": {"stem": "stochastic EM", "mcem": "ascent-based Monte Carlo EM"},
+    "engine": {
+        "stem": "stochastic EM",
+        "mcem": "ascent-based Monte Carlo EM",
+        "variational": "variational EM",
+    },
     "alignment": {
         "rsp": "were aligned by signed permutation",
         "exhaustive": "were aligned by a search of all signed permutations",
@@ -57,6 +70,25 @@ def _preparation(study: Study) -> list[str]:
     return sentences
 
 
+def _resampling(fit: Fit) -> list[str]:
+    """What the intervals include, and which factors were stable."""
+    if fit._refits is None:
+        known = "cross_correlation" not in fit._posterior
+        return ["The intervals take the estimated kernel as known."] * known
+    factors, unstable = np.arange(1, fit.n_factors + 1), is_unstable(fit)
+    found = "All factors were stable." if fit.n_factors > 1 else "The factor was stable."
+    if unstable.all():
+        found = "No factor was stable."
+    elif unstable.any():
+        found = f"This left {numbered(factors[~unstable], 'factor')} as stable."
+    return [
+        f"The model was refitted to {fit._refits.count} random halves of the subjects, in "
+        "complementary pairs. The intervals of loadings, cross-correlations, variance explained "
+        "and group differences include the scatter of these refits. Each factor's stability was "
+        f"judged by Tucker's congruence between the halves. {found}"
+    ]
+
+
 def methods(fit: Fit) -> str:
     study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
     diagnostics = fit.diagnostics()
@@ -92,14 +124,23 @@ def methods(fit: Fit) -> str:
         )
     if settings["time_grid"]["name"] != "exact":
         sentences.append(f"Visits were moved to the time grid '{settings['time_grid']['name']}'.")
-    aligned = named("alignment", "were aligned by '{name}' ({package})")
+    if named_factors := [f"{a + 1} ({name})" for a, name in enumerate(fit.factor_names) if name]:
+        sentences.append(f"The prior defined these factors: {', '.join(named_factors)}.")
+    if from_chains(fit):
+        aligned = named("alignment", "were aligned by '{name}' ({package})")
+        sampling = (
+            f"From each of {count(sizes['chain'], 'Gibbs chain')}, {count(sizes['draw'], 'draw')} "
+            f"were kept (seed {settings['seed']}); their factors {aligned}. The largest R-hat of "
+            f"a loading was {float(diagnostics['r_hat'].max()):.3f}"
+        )
+    else:
+        sampling = (
+            f"We took {count(sizes['chain'] * sizes['draw'], 'independent draw')} from its "
+            f"approximation to the posterior (seed {settings['seed']})"
+        )
     sentences.append(
-        f"{estimation}, with {penalty}. From each of {count(sizes['chain'], 'Gibbs chain')}, "
-        f"{count(sizes['draw'], 'draw')} were kept (seed {settings['seed']}); their factors "
-        f"{aligned}. The largest R-hat of a loading was {float(diagnostics['r_hat'].max()):.3f}"
+        f"{estimation}, with {penalty}. {sampling}"
         f"{'' if diagnostics['converged'] else ', and the fit did not pass all of its checks'}. "
         "Estimates are posterior medians with central 95% intervals."
     )
-    if "cross_correlation" not in fit._posterior:
-        sentences.append("The intervals take the estimated kernel as known.")
-    return " ".join(sentences)
+    return " ".join([*sentences, *_resampling(fit)])

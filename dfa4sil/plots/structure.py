@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dfa4sil.analysis.checks import check_fit
-from dfa4sil.plots import canvas
+from dfa4sil.plots import canvas, marks
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
 
@@ -53,11 +53,11 @@ def loadings(
         one.scatter(own["estimate"], rows, s=20, c=faces, edgecolors=edges, zorder=3)
         one.set_yticks(rows, [canvas.plain(name, 30) for name in own["biomarker"].to_numpy()])
         one.set_ylim(n - 0.4, -0.6)
-        one.grid(axis="y", color="#EEEEEE")
+        one.grid(axis="y", color="#E4E4E4")
         one.set_axisbelow(True)
         canvas.zero_line(one, vertical=True)
         total = int((rank["inclusion"] > 0.5).sum())
-        canvas.title(one, f"Factor {factor}: {total:,} of {fit.study.n_biomarkers:,} included")
+        marks.title(one, fit, factor, f": {total:,} of {fit.study.n_biomarkers:,} included")
     unit = "Standardised loading" if standardized else "Loading"
     canvas.label_edges(axes, f"{unit} ({100 * level:g}% interval)", "", ax is None)
     if doubtful:
@@ -90,8 +90,7 @@ def loading_heatmap(fit: Fit, *, most: int | None = 60, ax: Any = None) -> Figur
     image = axes.imshow(values[kept], cmap=canvas.DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
     # Rows thinner than a pixel are averaged; columns must never be.
     image.set_interpolation("none" if n <= 600 else "nearest")
-    axes.set_xticks(np.arange(k), [str(a + 1) for a in range(k)])
-    axes.set_xlabel("Factor")
+    marks.ticks(axes.xaxis, fit)
     if n <= _MOST_NAMED:
         names = [canvas.plain(fit.study.biomarkers[g]) for g in kept]
         axes.set_yticks(np.arange(n), names, fontsize=9 if n <= 15 else 8)

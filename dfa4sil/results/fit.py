@@ -39,6 +39,9 @@ class Fit:
         study: The study that was fitted.
     """
 
+    _stability: xr.Dataset | None = None
+    _refits: Draws | None = None
+
     def __init__(self, tree: xr.DataTree, study: Study, plugins: Plugins | None = None) -> None:
         self._tree, self.study, self._plugins = tree, study, plugins
         self._settings = json.loads(tree.attrs["settings"])
@@ -57,6 +60,12 @@ class Fit:
     def n_factors(self) -> int:
         """k."""
         return len(self._factors)
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        """The name that the prior gave each factor, such as its pathway's, or else ""."""
+        names = self._tree["constant_data"].to_dataset().get("factor_name")
+        return ("",) * self.n_factors if names is None else tuple(map(str, names.to_numpy()))
 
     @property
     def settings(self) -> dict[str, Any]:

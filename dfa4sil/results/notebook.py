@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from dfa4sil.results.text import MOST_FACTORS_IN_MATRIX, factor_lines, overview
+from dfa4sil.results import text
+from dfa4sil.results.naming import factor_label
 from dfa4sil.runtime import markup
 
 if TYPE_CHECKING:
@@ -10,17 +11,20 @@ if TYPE_CHECKING:
 
 
 def fit_as_html(fit: "Fit") -> str:
-    title, *settings = overview(fit)
-    factors = factor_lines(fit)
+    title, *settings = text.overview(fit)
+    factors = text.factor_lines(fit)
     parts = [
         markup.paragraph(*settings),
         markup.notice(fit.diagnostics().attrs["verdict"], alarming=bool(fit.doubts)),
-        markup.table(["", "Largest standardised loadings"], factors.items()),
+        markup.table(["", text.loadings_heading(fit)], factors.items()),
     ]
-    if 1 < fit.n_factors <= MOST_FACTORS_IN_MATRIX:
+    if fit.n_factors > text.MOST_FACTORS_IN_MATRIX:
+        pairs = ", ".join(text.strongest_pairs(fit))
+        parts.append(markup.paragraph(f"{text.pairs_heading(fit)}: {pairs}."))
+    elif fit.n_factors > 1:
         correlation = fit.cross_correlation()
         rows = [
-            [f"factor {a + 1}", *(f"{value:.2f}" for value in row)]
+            [f"factor {factor_label(fit, a + 1)}", *(f"{value:.2f}" for value in row)]
             for a, row in enumerate(correlation["estimate"].to_numpy())
         ]
         header = ["Cross-correlation at lag 0", *(row[0] for row in rows)]

@@ -34,6 +34,7 @@ FIGURES = {
     "loading_heatmap": plots.loading_heatmap,
     "cross_correlation": plots.cross_correlation,
     "correlation_by_lag": plots.correlation_by_lag,
+    "correlation_by_time": plots.correlation_by_time,
     "engine_trace": plots.engine_trace,
     "chain_traces": lambda fit, **more: plots.chain_traces(fit, [(r"$\bad{$", 2)], **more),
     "kernel_draws": lambda fit, **more: plots.kernel_draws(fit, draws=2, **more),
@@ -50,7 +51,8 @@ def labels(axes):
 
 
 def test_every_figure_is_tried_here():
-    assert set(plots.__all__) == {*FIGURES, "cross_validation", "report"}
+    elsewhere = {"cross_validation", "replication", "report"}
+    assert set(plots.__all__) == {*FIGURES, *elsewhere}
 
 
 @pytest.mark.filterwarnings("ignore:Glyph", "ignore::dfa4sil.Dfa4silWarning")

@@ -53,6 +53,8 @@ def test_every_form_of_table_gives_the_same_loadings(source):
     "text",
     [
         ",1,2\nIL6,1.5,0\nβ 2,0,-0.25\n7,2,3\n",
+        ",a,b\nIL6,1.5,0\nβ 2,0,-0.25\n7,2,3\n",
+        "a,b,\n1.5,0,IL6\n0,-0.25,β 2\n2,3,7\n",
         "\ufeffname;F1;F2\r\n7;2;3\r\nIL6;1,5;0\r\nβ 2;0;-0,25\r\n",
         "Table S2\n\nBiomarker\ta\tb\nIL6\t1.5\t0\nβ 2\t0\t-0.25\n7\t2\t3",
         'V1 V2\n"IL6" 1.5 0\n"β 2" 0 -0.25\n"7" 2 3\n',
@@ -62,6 +64,12 @@ def test_every_form_of_table_gives_the_same_loadings(source):
 def test_files_as_people_save_them(tmp_path, text):
     (tmp_path / "start.csv").write_bytes(text.encode())
     np.testing.assert_array_equal(read_loadings(tmp_path / "start.csv", NAMES, 2), VALUES)
+
+
+def test_a_row_of_numbers_is_not_taken_for_the_header(tmp_path):
+    (tmp_path / "start.csv").write_text("IL6,1.5,0\nx,0,-0.25\n7,2,3\n")
+    with pytest.raises(Dfa4silError, match="'IL6' was taken for the header"):
+        read_loadings(tmp_path / "start.csv", NAMES, 2)
 
 
 def test_exported_loadings_are_taken(tmp_path, small_fit):

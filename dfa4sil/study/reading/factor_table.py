@@ -1,6 +1,7 @@
 """Tables with a row for each biomarker and a column for each factor."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -35,7 +36,7 @@ def read_factor_table(source: Any) -> pd.DataFrame:
     """
     report = Report()
     table = _load(source, report)
-    key = table.find("biomarker", "the table") if table.has("biomarker") else 0
+    key = table.find("biomarker", "the table") if table.has("biomarker") else _row_names(table)
     names = _names(table, key)
     tidy_layout = table.has("factor") and table.has("estimate")
     if tidy_layout:
@@ -45,6 +46,11 @@ def read_factor_table(source: Any) -> pd.DataFrame:
         columns = [j for j, name in enumerate(table.names) if name and j != key]
     if not columns or not names:
         raise Dfa4silError(f"There are no numbers in {table.source}. {_LAYOUT}")
+    if table.names[key] and all(re.fullmatch(r"-?\d+[.,]\d+|0", table.names[j]) for j in columns):
+        raise Dfa4silError(
+            f"The row of {quote(table.names[key])} was taken for the header of {table.source}, and "
+            f"holds numbers. {_LAYOUT} If the header is not the first line, begin it with 'biomarker'."
+        )
     reader = NumberReader(table, _OPTIONS, find_decimal(table, columns, _OPTIONS))
     try:
         values = np.transpose([reader.read(j, limits=False) for j in columns])
@@ -90,6 +96,12 @@ def _load(source: Any, report: Report) -> Table:
         return load_table(source, (), _OPTIONS, report)
     except Dfa4silError as error:
         raise Dfa4silError(str(error).replace("each visit", "each biomarker")) from None
+
+
+def _row_names(table: Table) -> int:
+    """The first column that has cells but no name, or else the first."""
+    nameless = (j for j, name in enumerate(table.names) if not name)
+    return next((j for j in nameless if pd.Series(table.columns[j]).fillna("").ne("").any()), 0)
 
 
 def _names(table: Table, column: int) -> list[str]:

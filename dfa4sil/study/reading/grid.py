@@ -194,10 +194,12 @@ def find_header(rows: Iterable[Sequence[Any]], wanted: Collection[str]) -> tuple
     Where no row holds any, the first of the fullest rows, so that a message can show it.
     """
     keys = set(map(match_key, wanted))
-    best = (0, 0, 0)
+    best, may_be_short = (0, 0, 0), False
     for position, cells in enumerate(searched(rows)):
         held, filled = len(keys.intersection(cells) - {""}), len(cells) - cells.count("")
-        if held > best[0] or (not best[0] and filled > best[1]):
+        # R and pandas give the row names' column no name, so their header is one cell short.
+        if held > best[0] or (not best[0] and filled > best[1] + may_be_short):
+            may_be_short = not keys and (filled > 1 or (filled == 1 and not cells[0]))
             best = (held, filled, position)
         if keys and held == len(keys):
             break

@@ -1,0 +1,65 @@
+"""The arguments that fit another study as a fit's own was fitted."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from dfa4sil import fitting
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.interfaces.descriptions import describe_plugin
+from dfa4sil.model.specification import KINDS
+from dfa4sil.results import Fit
+
+# These describe the fit's own subjects, and a start from its loadings would prejudge the result.
+_NOT_CARRIED = ("start", "weights")
+
+
+def same_settings(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `dfa4sil.fit`. Another preset among the `changes` replaces the whole model."""
+    taken, settings = list(inspect.signature(fitting.fit).parameters)[1:], fit.settings
+    if unknown := [name for name in changes if name not in taken]:
+        raise Dfa4silError(f"{unknown[0]}= is not an argument of dfa4sil.fit, nor of this call.")
+    names = [name for name in taken if name in settings and name not in _NOT_CARRIED]
+    if changes.get("preset", settings.get("preset")) != settings.get("preset"):
+        names = ["n_factors", "seed"]
+    if "draws" in changes and "max_sweeps" in names:
+        names.remove("max_sweeps")
+    carried = {
+        name: _as_given(fit, name) if name in KINDS else settings[name]
+        for name in names
+        if name not in changes
+    }
+    return carried | changes
+
+
+def _as_given(fit: Fit, kind: str) -> Any:
+    """The fit's plugin, less the settings that it learnt from the study, such as a trend's knots.
+
+    A setting was learnt if preparing the plugin without it, on that study, brings it back.
+    """
+    study, units, plugin = fit.study, fit._draws.units, fit._draws.plugin(kind)
+    times, covariates = fit._cohort.model_times, study.covariates.iloc[study.visit_subjects]
+    preparations: dict[str, Callable[[Any], Any]] = {
+        "mean": lambda mean: mean.prepare(units.times(times), covariates),
+        "time_grid": lambda grid: grid.prepare(study.times),
+        "kernel": lambda kernel: kernel.prepare(units.origin, units.span),
+        "prior": lambda prior: prior.prepare(study.biomarkers),
+    }
+    if kind not in preparations:
+        return plugin
+    fitted = describe_plugin(plugin)
+    for field in attrs.fields(type(plugin)):
+        if not field.init or field.default is attrs.NOTHING or hasattr(field.default, "factory"):
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                bare = attrs.evolve(plugin, **{field.alias: field.default})
+                if describe_plugin(preparations[kind](bare)) == fitted:
+                    plugin = bare
+            except (Dfa4silError, TypeError, ValueError):
+                continue  # the plugin cannot do without this one
+    return plugin
