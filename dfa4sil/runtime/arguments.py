@@ -1,7 +1,9 @@
 """Checks on plain arguments, which every layer shares."""
 
+import inspect
 import math
 from numbers import Integral, Real
+from typing import Any
 
 from dfa4sil.errors import Dfa4silError
 
@@ -18,3 +20,15 @@ def check_amount(label: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise Dfa4silError(f"{label} must be a finite number of 0 or more, not {value!r}.")
     return float(value)
+
+
+def check_signature(label: str, function: Any, *names: str) -> None:
+    """Refuse what cannot be called with these arguments, in this order."""
+    try:
+        inspect.signature(function).bind(*names)
+    except ValueError:  # compiled code may have no signature to read
+        pass
+    except TypeError as error:
+        raise Dfa4silError(
+            f"{label} must be a function of ({', '.join(names)}): {error}."
+        ) from None

@@ -1,23 +1,20 @@
 """`compare`: named settings, fitted to the same simulated data sets."""
 
-import inspect
-import warnings
+import json
+import re
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.fitting import fit
-from dfa4sil.interfaces.descriptions import describe_plugin
-from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.specification import KINDS
-from dfa4sil.runtime.arguments import check_count
+from dfa4sil.contenders import contenders
+from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.arguments import check_count, check_signature
 from dfa4sil.runtime.executors import Failure, check_executor, run_tasks
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.progress import Progress
@@ -25,19 +22,20 @@ from dfa4sil.simulation.catalogue import get_design
 from dfa4sil.simulation.design import Design
 from dfa4sil.simulation.ledger import Ledger
 from dfa4sil.simulation.parts import numbers
-from dfa4sil.simulation.records import Key
-from dfa4sil.simulation.runs import run, warm_up
+from dfa4sil.simulation.records import TAKEN, Key, variables_of
+from dfa4sil.simulation.runs import Record, Scores, compiled_code, run, score_status, warm_up
 from dfa4sil.simulation.simulating import simulate
+from dfa4sil.study.wording import count, warn
 
-_NOT_SETTINGS = {"study", "seed", "start", "workers", "checkpoint", "time_limit", "progress"}
 # A fit stops itself between sweeps. One that hangs is killed at twice its limit plus this.
 _GRACE_SECONDS = 5.0
 
 
 def compare(
     designs: str | Design | Iterable[str | Design] = "paper",
-    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    settings: Mapping[str, Mapping[str, Any] | Callable[..., Any]] | None = None,
     *,
+    scores: Scores | None = None,
     n_subjects: int | Iterable[int] | None = None,
     replicates: int = 20,
     seed: int | None = None,
@@ -58,27 +56,36 @@ def compare(
     Args:
         designs: One or more of "paper", "covid" and `Design`s. A design's `effects` are
             regressed out before fitting.
-        settings: From each name to arguments of `fit`, such as `{"mine": {"engine": Mine()}}`.
-            The default is StEM against MCEM. `n_factors` defaults to the design's.
+        settings: From each name to arguments of `fit`, such as `{"mine": {"engine": Mine()}}`,
+            or to a function `(study, n_factors, seed)` that returns an `Estimate` or a Fit. The
+            default is StEM against MCEM. `n_factors` defaults to the design's.
+        scores: Further metrics, from each name to a function `(fit, truth)` that returns a
+            number. `fit` is the Fit or Estimate, aligned to the truth if it has as many factors.
         n_subjects: One or more sample sizes. The default is each design's own.
         replicates: Data sets for each design and sample size.
         seed: By default that in `path`, or else one is drawn and recorded.
         path: A NetCDF file for the result. A later call runs only what the file lacks, so it
-            resumes an interrupted study, or adds replicates, sizes, designs or settings.
+            resumes an interrupted study, or adds replicates, sizes, designs, settings or scores.
         time_limit: Seconds for each fit.
-        retry: Also repeat the runs that `path` holds as failed, crashed or timed out.
+        retry: Also repeat the runs that `path` holds as failed, crashed or timed out, or in
+            which a score failed.
         executor: Any `concurrent.futures.Executor`, or a Dask client.
         workers: Without an executor, the number of local processes; by default one for each
             core. With 1 and no `time_limit`, everything runs in this process.
         progress: Whether to show a bar on a terminal or in a notebook.
-        **options: Arguments of `fit` for all settings. A setting's own take precedence.
+        **options: Arguments of `fit` for all settings. A setting's own take precedence, and a
+            function gets only `n_factors`.
 
     Returns:
         Each metric over (design, n_subjects, setting, replicate), with `status`, `message`, and
         the `seed` that gives the run's data and fit. Over the first three, each metric also has
         `_mean`, `_se`, `_median` and `_median_se`, from the `finished` runs.
     """
-    named, chosen = _designs(designs), _settings(settings, options)
+    if settings is None:
+        if "engine" in options:
+            raise Dfa4silError('Name the engine in a setting: settings={"mine": {"engine": ...}}.')
+        settings = {"stem": {"engine": "stem"}, "mcem": {"engine": "mcem"}}
+    named, chosen = _designs(designs), contenders(settings, options)
     sizes = {name: _sizes(n_subjects, design) for name, design in named.items()}
     replicates = check_count("replicates", replicates, 1)
     if time_limit is not None:
@@ -86,9 +93,9 @@ def compare(
     check_executor(executor, workers)
 
     ledger = Ledger(path, None if seed is None else check_count("seed", seed, 0))
-    for name, arguments in chosen.items():
-        described = {k: describe_plugin(v) if k in KINDS else v for k, v in arguments.items()}
-        ledger.claim_setting(name, described)
+    scores = _scores(scores, ledger)
+    for name, setting in chosen.items():
+        ledger.claim_setting(name, setting.describe())
     cells = [(name, n) for name in named for n in sizes[name]]
     for name, n in cells:
         first = _seed(ledger.seed, Key(name, n, "", 1))
@@ -96,8 +103,7 @@ def compare(
 
     # Replicate by replicate, so that an interrupted study is a smaller one.
     keys = [Key(*cell, s, r + 1) for r in range(replicates) for cell in cells for s in chosen]
-    done = {"ok"} if retry else {"ok", "failed", "crashed", "timeout"}
-    waiting = [key for key in keys if ledger.records.get(key, {}).get("status") not in done]
+    waiting = [key for key in keys if _is_due(ledger.records.get(key, {}), scores, retry)]
     tasks = [
         (
             named[key.design],
@@ -105,26 +111,30 @@ def compare(
             _seed(ledger.seed, key),
             chosen[key.setting],
             time_limit,
+            scores,
         )
         for key in waiting
     ]
     timeout = None if time_limit is None else 2 * time_limit + _GRACE_SECONDS
     ledger.save(keys)
+    prepare = partial(warm_up, compiled_code(chosen[key.setting] for key in waiting))
     results = run_tasks(
-        run, tasks, executor=executor, workers=workers, timeout=timeout, prepare=warm_up
+        run, tasks, executor=executor, workers=workers, timeout=timeout, prepare=prepare
     )
     try:
         with Progress(progress) as bar, closing(results):
             bar.show("Comparing", before := len(keys) - len(waiting), len(keys))
-            for count, (index, record) in enumerate(results, before + 1):
+            for done, (index, record) in enumerate(results, before + 1):
                 if isinstance(record, Failure):
                     record = {"status": record.status, "message": record.message}
+                record = _merged(ledger.records.get(waiting[index], {}), record, scores)
                 ledger.add(waiting[index], record | {"seed": tasks[index][2]})
-                bar.show("Comparing", count, len(keys))
+                bar.show("Comparing", done, len(keys))
     finally:
         if waiting:
             ledger.save(keys)
     _warn_of_failures(ledger, keys)
+    _warn_of_scores(ledger, keys, scores)
     return ledger.dataset(keys)
 
 
@@ -148,45 +158,47 @@ def _sizes(n_subjects: Any, design: Design) -> list[int]:
     return sorted(sizes)
 
 
-def _settings(settings: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each setting in full, with plugins resolved here, so that a slip stops before any run."""
-    if settings is None:
-        if "engine" in options:
-            raise Dfa4silError('Name the engine in a setting: settings={"mine": {"engine": ...}}.')
-        settings = {"stem": {"engine": "stem"}, "mcem": {"engine": "mcem"}}
-    if not (
-        isinstance(settings, Mapping)
-        and settings
-        and all(isinstance(k, str) and k and isinstance(v, Mapping) for k, v in settings.items())
-    ):
+def _scores(scores: Any, ledger: Ledger) -> Scores:
+    if scores is None:
+        return {}
+    if not isinstance(scores, Mapping):
         raise Dfa4silError(
-            "settings takes a dict from names to arguments of fit, such as "
-            f'{{"default": {{}}, "mcem": {{"engine": "mcem"}}}}, not {settings!r:.80}.'
+            'scores takes a dict from names to functions, such as {"k": lambda fit, truth: '
+            f"fit.n_factors}}, not {scores!r:.80}."
         )
-    known = {k: v for k, v in inspect.signature(fit).parameters.items() if k not in _NOT_SETTINGS}
-    defaults = {k: v.default for k, v in known.items() if v.default is not v.empty}
-    resolved = {}
-    for name, own in settings.items():
-        arguments = {**defaults, **options, **own}
-        for key, value in arguments.items():
-            if key not in known:
-                close = get_close_matches(str(key), known, n=1)
-                raise Dfa4silError(
-                    f"The setting {name!r} cannot have {key!r}. "
-                    + (f"Did you mean {close[0]!r}? " if close else "")
-                    + f"A setting may have: {', '.join(known)}."
-                )
-            if key in KINDS:
-                arguments[key] = resolve(KINDS[key], value)
-            elif isinstance(value, np.generic):
-                arguments[key] = value.item()
-            elif not isinstance(value, str | int | float | None):
-                raise Dfa4silError(
-                    f"In the setting {name!r}, {key} takes one value, not {value!r:.80}. Give "
-                    "each value a setting of its own."
-                )
-        resolved[name] = arguments
-    return resolved
+    earlier = {name for record in ledger.records.values() for name in score_status(record)}
+    taken = TAKEN.union(*map(variables_of, earlier - set(scores)))
+    for name, function in scores.items():
+        # NetCDF's rule for the name of a variable.
+        if not isinstance(name, str) or not re.fullmatch(r"\w[^/\x00-\x1f\x7f]{0,200}(?<! )", name):
+            raise Dfa4silError(
+                f"{name!r} cannot name a score. Begin with a letter, and leave out '/' and a "
+                "final space."
+            )
+        if clash := variables_of(name) & taken:
+            raise Dfa4silError(f"The result already has {min(clash)!r}. Rename the score {name!r}.")
+        taken |= variables_of(name)
+        check_signature(f"The score {name!r}", function, "fit", "truth")
+    return dict(scores)
+
+
+def _is_due(record: Record, scores: Scores, retry: bool) -> bool:
+    """Whether a run must be made. No fit is kept, so a new score needs it again."""
+    if record.get("status") != "ok":
+        return retry or record.get("status") not in ("failed", "crashed", "timeout")
+    tried = score_status(record)
+    return any(name not in tried or (retry and tried[name] != "ok") for name in scores)
+
+
+def _merged(old: Record, new: Record, scores: Scores) -> Record:
+    """A run that is repeated for one score loses no other, even if it now fails."""
+    if old.get("status") != "ok":
+        return new
+    tried = score_status(old)
+    if new["status"] != "ok":
+        lost = {name: new["message"] for name in scores if tried.get(name) != "ok"}
+        return old | {"score_status": json.dumps(tried | lost)}
+    return old | new | {"score_status": json.dumps(tried | score_status(new))}
 
 
 def _seed(seed: int, key: Key) -> int:
@@ -208,10 +220,18 @@ def _warn_of_failures(ledger: Ledger, keys: list[Key]) -> None:
         return
     counts = Counter((key.setting, ledger.records[key]["status"]) for key in failed)
     listing = ", ".join(f"{n} {status} in {setting!r}" for (setting, status), n in counts.items())
-    warnings.warn(
+    warn(
         f"{len(failed)} of {len(keys)} runs did not finish ({listing}). The summaries leave them "
         "out, which flatters those settings; see `status` and `message`. With `path`, retry=True "
-        f"repeats them. The first: {ledger.records[failed[0]]['message']}",
-        Dfa4silWarning,
-        stacklevel=3,
+        f"repeats them. The first: {ledger.records[failed[0]]['message']}"
     )
+
+
+def _warn_of_scores(ledger: Ledger, keys: list[Key], scores: Scores) -> None:
+    for name in scores:
+        outcomes = [(key, score_status(ledger.records[key]).get(name, "ok")) for key in keys]
+        if failed := [(key.setting, error) for key, error in outcomes if error != "ok"]:
+            warn(
+                f"The score {name!r} failed in {count(len(failed), 'run')}, and is NaN there. With "
+                f"`path`, retry=True repeats them. The first, in {failed[0][0]!r}: {failed[0][1]}"
+            )

@@ -13,6 +13,7 @@ from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Kernel, at_least, positive
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.specification import prepared_kernel
+from dfa4sil.runtime.arguments import check_signature
 from dfa4sil.simulation.factor_draws import Clock, FactorProcess
 from dfa4sil.simulation.parts import RandomVisits, SparseLoadings, numbers
 from dfa4sil.study import Study
@@ -89,6 +90,8 @@ class Design:
         for name in ("covariates", "factor_mean", "observe"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise Dfa4silError(f"Design({name}=) takes a function; see help(Design).")
+        if self.observe is not None:
+            check_signature("Design(observe=)", self.observe, "rng", "study", "truth")
         for name in ("parameters", "effects"):
             if not isinstance(getattr(self, name), Mapping):
                 raise Dfa4silError(f"Design({name}=) takes a dict from names to numbers.")

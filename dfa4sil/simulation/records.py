@@ -10,10 +10,12 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.simulation.runs import METRICS, Record
+from dfa4sil.simulation.runs import METRICS, Record, score_status
 
 NOT_RUN = "not run"
 _STATISTICS = ("mean", "se", "median", "median_se")
+_OWN = "a score of your own"
+_BOOKKEEPING = ("status", "message", "seed", "score_status", "finished")
 
 
 class Key(NamedTuple):
@@ -23,6 +25,20 @@ class Key(NamedTuple):
     n_subjects: int
     setting: str
     replicate: int
+
+
+def variables_of(metric: str) -> set[str]:
+    """The names that a metric takes up in the result."""
+    return {metric, *(f"{metric}_{statistic}" for statistic in _STATISTICS)}
+
+
+TAKEN = {*Key._fields, *_BOOKKEEPING, "metric"}.union(*map(variables_of, METRICS))
+
+
+def metrics_in(dataset: xr.Dataset) -> list[str]:
+    """The built-in metrics and the user's scores."""
+    described = (name for name, values in dataset.items() if "description" in values.attrs)
+    return list(dict.fromkeys([*(m for m in METRICS if m in dataset), *map(str, described)]))
 
 
 def statistics(values: Array) -> tuple[float, float, float, float]:
@@ -58,19 +74,25 @@ def to_dataset(records: Mapping[Key, Record], keys: Sequence[Key]) -> xr.Dataset
 
     runs: dict[str, Any] = {}
     summaries: dict[str, Any] = {}
-    for name, meaning in METRICS.items():
+    own = {name: _OWN for cell in cells for name in score_status(cell)}
+    for name, meaning in (METRICS | own).items():
         runs[name] = (dims, values := column(name, np.nan, float), {"description": meaning})
         table = np.apply_along_axis(statistics, 3, values)
         summaries |= {f"{name}_{s}": (dims[:3], table[..., i]) for i, s in enumerate(_STATISTICS)}
     runs["status"] = (dims, status := column("status", NOT_RUN, object))
     runs["message"] = (dims, column("message", "", object))
+    if own:
+        runs["score_status"] = (dims, column("score_status", "", object))
     runs["seed"] = (dims, column("seed", -1, np.int64))
     runs["finished"] = (dims[:3], (status == "ok").sum(axis=3))
     return xr.Dataset(runs | summaries, dict(zip(dims, labels, strict=True)))
 
 
 def from_dataset(dataset: xr.Dataset) -> dict[Key, Record]:
-    table = dataset[["status", "message", "seed", *METRICS]].to_dataframe(Key._fields)
+    names = ["status", "message", "seed", *metrics_in(dataset)]
+    table = dataset[names + ["score_status"] * ("score_status" in dataset)].to_dataframe(
+        Key._fields
+    )
     rows = table[table["status"] != NOT_RUN].to_dict("index")
     return {Key(str(d), int(n), str(s), int(r)): row for (d, n, s, r), row in rows.items()}
 
@@ -87,15 +109,16 @@ def comparison_table(
 
     Args:
         result: From `compare`, or its file opened with xarray.
-        metrics: The variables to summarise.
+        metrics: The variables to summarise, which may be scores of your own.
         baseline: A setting. Summarise each other's differences from it on the same data sets,
             which have much smaller standard errors than two separate means suggest.
     """
     if not isinstance(result, xr.Dataset) or set(result.dims) != set(Key._fields):
         raise Dfa4silError(f"comparison_table takes a Dataset over {', '.join(Key._fields)}.")
     names = [metrics] if isinstance(metrics, str) else list(metrics)
-    if unknown := [name for name in names if name not in METRICS]:
-        raise Dfa4silError(f"There is no metric {unknown[0]!r}. There are: {', '.join(METRICS)}.")
+    known = metrics_in(result)
+    if unknown := [name for name in names if name not in known]:
+        raise Dfa4silError(f"There is no metric {unknown[0]!r}. There are: {', '.join(known)}.")
     values = result[names].to_dataarray("metric")
     if baseline is not None:
         if baseline not in (settings := result["setting"].to_numpy().tolist()):

@@ -1,21 +1,32 @@
 """One run of a comparison: simulate, fit and score."""
 
-import copy
+import json
 import time
 import warnings
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 
-from dfa4sil.errors import Dfa4silWarning, TimeLimitError
+import attrs
+import numpy as np
+
+from dfa4sil.contenders import Contender, contenders
+from dfa4sil.errors import Dfa4silError, Dfa4silWarning, TimeLimitError
 from dfa4sil.fitting import fit
-from dfa4sil.interfaces import Engine, Run, Stop
 from dfa4sil.interfaces.registry import find
+from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.results import Fit
+from dfa4sil.runtime.executors import Failure
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.design import Design
-from dfa4sil.simulation.scores import SCORES, score
+from dfa4sil.simulation.estimate import Estimate
+from dfa4sil.simulation.scores import SCORES, aligned_to, score
 from dfa4sil.simulation.simulating import simulate
+from dfa4sil.simulation.truth import Truth
+from dfa4sil.study import Study
 
 Record = dict[str, Any]
+Scores = Mapping[str, Callable[[Any, Truth], float]]
 
 METRICS = SCORES | {
     "seconds": "wall-clock time of the whole fit",
@@ -31,59 +42,112 @@ METRICS = SCORES | {
 
 
 def run(
-    design: Design, n_subjects: int, seed: int, options: dict[str, Any], time_limit: float | None
+    design: Design,
+    n_subjects: int,
+    seed: int,
+    setting: Contender,
+    time_limit: float | None,
+    scores: Scores,
 ) -> Record:
-    """The status, a message, and the `METRICS` of a fit that finished."""
+    """The status, a message, and the `METRICS` and `scores` of a fit that finished."""
     with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", Dfa4silWarning)  # the record keeps them
         study, truth = simulate(design, n_subjects, seed=seed)
         if design.effects:
             study = study.regress_out(*design.effects)
-        options = {"n_factors": design.shape[1]} | options
-        options["engine"], laps = _timed(options["engine"])
+        arguments = {"n_factors": design.shape[1]} | setting.arguments
         wall, cpu = time.perf_counter(), time.process_time()
         try:
-            result = fit(
-                study, seed=seed, workers=1, time_limit=time_limit, progress=False, **options
-            )
+            result = _fitted(study, seed, arguments, setting.function, time_limit)
         except TimeLimitError:
+            if time_limit is None:
+                raise
             return {"status": "timeout", "message": f"It passed the limit of {time_limit:g} s."}
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-        scores = score(result, truth)
+        record = {"status": "ok", "message": "", "seconds": wall, "cpu_seconds": cpu}
+        record |= score(result, truth) | _own_scores(scores, result, truth)
+    return record | _of_the_engine(result) if isinstance(result, Fit) else record
+
+
+def _fitted(
+    study: Study,
+    seed: int,
+    arguments: dict[str, Any],
+    function: Callable[..., Any] | None,
+    time_limit: float | None,
+) -> Fit | Estimate:
+    if function is None:
+        return fit(study, seed=seed, workers=1, time_limit=time_limit, progress=False, **arguments)
+    began = time.monotonic()
+    result = function(study, arguments["n_factors"], seed)
+    # It cannot be stopped in time, but is held to the same limit as the others.
+    if time_limit is not None and time.monotonic() - began > time_limit:
+        raise TimeLimitError
+    if not isinstance(result, Fit | Estimate):
+        raise Dfa4silError(
+            "A function must return a dfa4sil.simulation.Estimate or a Fit, not "
+            f"{type(result).__name__}."
+        )
+    return attrs.evolve(result, study=study) if isinstance(result, Estimate) else result
+
+
+def _of_the_engine(result: Fit) -> Record:
     stages, found, trace = result._tree["sample_stats"].attrs, result.diagnostics(), result.trace
     return {
-        "status": "ok",
         "message": " ".join(result.warnings),
-        **scores,
-        "seconds": wall,
-        "cpu_seconds": cpu,
         "engine_seconds": float(stages["seconds_engine"]),
-        "engine_cpu_seconds": sum(laps[-trace.sizes["iteration"] :]),
+        "engine_cpu_seconds": float(stages["seconds_engine_cpu"]),
         "engine_sweeps": float(trace["sweeps"][-1]),
         "iterations": float(trace.sizes["iteration"]),
         **{name: float(found[name]) for name in ("sweeps", "engine_converged", "converged")},
     }
 
 
-def _timed(engine: Engine) -> tuple[Engine, list[float]]:
-    """The same engine, and a list that gains the processor time of each of its iterations."""
-    laps: list[float] = []
+def _own_scores(scores: Scores, result: Fit | Estimate, truth: Truth) -> Record:
+    """A score that fails is NaN, and costs the run no other."""
+    if not scores:
+        return {}
+    result, found, status = aligned_to(result, truth), {}, {}
+    for name, function in scores.items():
+        try:
+            found[name], status[name] = _one_number(function(result, truth)), "ok"
+        except Exception as error:
+            found[name], status[name] = np.nan, Failure.of(error).message
+    return found | {"score_status": json.dumps(status)}
 
-    def step(self: Engine, run: Run) -> Stop | None:
-        began = time.process_time()
-        stop = type(engine).step(self, run)
-        laps.append(time.process_time() - began)
-        return stop
 
-    timed, base = copy.copy(engine), type(engine)
-    subclass = type(base.__name__, (base,), {"__slots__": (), "step": step})
-    object.__setattr__(timed, "__class__", subclass)
-    return timed, laps
+def _one_number(value: Any) -> float:
+    array = np.asarray(np.nan if value is None else value)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        what = f"shape {array.shape}" if array.size != 1 else f"{value!r:.40}"
+        raise Dfa4silError(f"A score must return one number, not {what}.")
+    return float(array.item())
+
+
+def score_status(record: Record) -> dict[str, str]:
+    """For each of the user's scores that a run has tried, "ok" or its error."""
+    return json.loads(record.get("score_status") or "{}")
+
+
+def compiled_code(settings: Iterable[Contender]) -> frozenset[tuple[bool, bool]]:
+    """For `warm_up`: whether each engine is deterministic, and its residual serial."""
+    return frozenset(
+        (setting.arguments["engine"].deterministic, is_serial(setting.arguments["residual"]))
+        if setting.function is None
+        else (False, False)
+        for setting in settings
+    )
 
 
 @cache
-def warm_up() -> None:
+def warm_up(needed: frozenset[tuple[bool, bool]]) -> None:
     """Load the compiled code, so that no run's time or time limit includes that."""
-    engine = find("engine", "stem").cls(iterations=2)  # type: ignore[call-arg]
-    options = {"engine": engine, "chains": 1, "draws": 8, "warmup": 0, "max_sweeps": 8}
-    run(Design(n_biomarkers=8), 12, 0, options, None)
+    short = {"chains": 1, "draws": 8, "warmup": 0, "max_sweeps": 8}
+    for deterministic, serial in needed:
+        engine: Any = find("engine", "variational" if deterministic else "stem").cls
+        plugins = {
+            "engine": engine(max_iterations=2),
+            "residual": "drift" if serial else "intercept",
+        }
+        (setting,) = contenders({"warm-up": plugins}, short).values()
+        run(Design(n_biomarkers=8), 12, 0, setting, None, {})

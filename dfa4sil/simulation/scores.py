@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.labels import match
 from dfa4sil.results import Fit, prediction
+from dfa4sil.simulation.estimate import Estimate
 from dfa4sil.simulation.truth import Truth
 
 SCORES = {
@@ -24,29 +25,29 @@ SCORES = {
     "trajectory_coverage": "share of those factor values within their 95% intervals",
 }
 _LEVEL = 0.95
+_BOUNDS = ("estimate", "lower", "upper")
 _DRAWS = 40
 _MOST_LISTED_FACTORS = 6
 
 
-def score(fit: Fit, truth: Truth) -> dict[str, float]:
+def score(fit: Fit | Estimate, truth: Truth) -> dict[str, float]:
     """The accuracy of a fit to a simulated study: what `compare` records of each run.
 
     Factors are matched to the truth's by their standardised loadings. A factor that the fit lacks
     counts as all zeros; one too many counts in the loading and selection scores only.
     Trajectories are scored at the design's `truth_times`, or else at the visits, by their
-    posterior mean and normal intervals.
+    posterior mean and normal intervals. For an `Estimate`, a score whose input is absent is NaN.
     """
-    _check_pair(fit, truth)
+    fit = _paired(fit, truth)
     k, width = truth.loadings.shape[1], max(truth.loadings.shape[1], fit.n_factors)
 
     def widened(values: Array) -> Array:
         extra = np.zeros((*values.shape[:-1], width - values.shape[-1]))
         return np.concatenate([values, extra], axis=-1)
 
-    summary, true = fit.loadings(level=_LEVEL), widened(truth.loadings.to_numpy())
-    loadings = widened(np.array([summary[name] for name in ("estimate", "lower", "upper")]))
-    spread = fit._draws.units.spread[:, None]
-    order, sign = match(loadings[0] / spread, true / spread)
+    summary, true = fit.loadings(), widened(truth.loadings.to_numpy())
+    loadings = widened(np.array([summary[name] for name in _BOUNDS if name in summary]))
+    order, sign = _match(fit, truth, loadings[0], true)
 
     def aligned(values: Array) -> Array:
         return widened(values)[..., order] * sign
@@ -67,15 +68,37 @@ def score(fit: Fit, truth: Truth) -> dict[str, float]:
         "selection_accuracy": _mean(called == present),
         "sensitivity": _mean(called[present]),
         "false_discovery": _mean(~present[called]) if called.any() else 0.0,
-        "coverage": _mean(_covered(loadings, true)[present]),
+        "coverage": _mean(_covered(loadings[:, present], true[present])),
         "trajectory_error": _mean((factors[0] - true_factors) ** 2) ** 0.5,
         "trajectory_coverage": _mean(_covered(factors, true_factors)),
     }
 
 
-def _check_pair(fit: Fit, truth: Truth) -> None:
-    if not (isinstance(fit, Fit) and isinstance(truth, Truth)):
-        raise Dfa4silError("score takes a Fit, and then the truth that `simulate` returned.")
+def aligned_to(fit: Fit | Estimate, truth: Truth) -> Fit | Estimate:
+    """With the truth's order and signs, if it has as many factors."""
+    fit = _paired(fit, truth)
+    if fit.n_factors != truth.loadings.shape[1]:
+        return fit
+    if isinstance(fit, Fit):
+        return fit.align_to(truth)
+    loadings = fit.loadings()["estimate"].to_numpy()
+    return fit._relabelled(*_match(fit, truth, loadings, truth.loadings.to_numpy()))
+
+
+def _match(fit: Fit | Estimate, truth: Truth, found: Array, true: Array) -> tuple[Integers, Array]:
+    spread = fit._draws.units.spread if isinstance(fit, Fit) else truth._spread
+    assert spread is not None
+    return match(found / spread[:, None], true / spread[:, None])
+
+
+def _paired(fit: Fit | Estimate, truth: Truth) -> Fit | Estimate:
+    """The fit, with its biomarkers in the truth's order, if the two belong together."""
+    if not (isinstance(fit, Fit | Estimate) and isinstance(truth, Truth)):
+        raise Dfa4silError(
+            "score takes a Fit or an Estimate, and then the truth that `simulate` returned."
+        )
+    if isinstance(fit, Estimate):
+        return fit._named(truth.loadings["biomarker"].to_numpy())
     study = fit.study
     if not (
         np.array_equal(study.times, truth.factors["time"])
@@ -86,10 +109,28 @@ def _check_pair(fit: Fit, truth: Truth) -> None:
             "The fit and the truth differ in their subjects, visits or biomarkers. Score a fit of "
             "the whole study that came with this truth."
         )
+    return fit
 
 
-def _trajectories(fit: Fit, truth: Truth) -> tuple[Array, Array]:
-    """The estimate and bounds (3, m, k), and the truth (m, k)."""
+def _given_trajectories(estimate: Estimate, truth: Truth) -> tuple[Array, Array]:
+    """Those of the estimate, (1, m, k), or none if it lacks the times that the design scores."""
+    given, k = estimate.factors, estimate.n_factors
+    wanted = truth.factors if truth.design.truth_times is None else truth.trajectories
+    true = wanted.to_numpy().reshape(-1, wanted.shape[-1])
+    if given is not None and given.shape[:-1] == wanted.shape[:-1]:
+        return given.reshape(1, -1, k), true
+    if given is not None and given.shape[:-1] != truth.factors.shape[:-1]:
+        raise Dfa4silError(
+            f"Estimate(factors=) must have shape {(*wanted.shape[:-1], k)}, over "
+            f"{', '.join(map(str, wanted.dims))}, not {given.shape}."
+        )
+    return np.full((1, len(true), k), np.nan), true
+
+
+def _trajectories(fit: Fit | Estimate, truth: Truth) -> tuple[Array, Array]:
+    """The estimate and any bounds, (3 or 1, m, k), and the truth, (m, k)."""
+    if isinstance(fit, Estimate):
+        return _given_trajectories(fit, truth)
     rows, times, true = fit.study.visit_subjects, fit.study.times, truth.factors.to_numpy()
     if truth.design.truth_times is not None:
         n, q, k = truth.trajectories.shape
@@ -109,7 +150,9 @@ def _mean(values: np.ndarray) -> float:
 
 
 def _covered(bounds: Array, true: Array) -> np.ndarray:
-    """A change of sign may have swapped the bounds."""
+    """A change of sign may have swapped the bounds. An estimate without them gives nothing."""
+    if len(bounds) == 1:
+        return np.empty(0)
     return (bounds[1:].min(axis=0) <= true) & (true <= bounds[1:].max(axis=0))
 
 

@@ -32,3 +32,10 @@ def test_the_loading_tables(run):
     printed = run("exact_against_grid.py")
     assert printed.count("| Taurine |") == 2
     assert [float(r) >= 0.98 for r in re.findall(r"correlate at (\d\.\d+)", printed)] == [True] * 2
+
+
+def test_mefisto_enters_as_a_function(run):
+    pytest.importorskip("mofapy2", reason="MEFISTO comes with the extra `benchmark`")
+    printed = run("compare_mefisto.py", "--replicates", "1")
+    spans = re.findall(r"span +1 +(\d\.\d+)", printed)
+    assert [0.8 < float(span) <= 1 for span in spans] == [True] * 4
