@@ -77,7 +77,11 @@ def _commands():
         for argument in app[command].assemble_argument_collection():
             for name in () if argument.children else argument.names:
                 default = REQUIRED if argument.required else _plain(argument.field_info.default)
-                flag = {"default": default, "switch": argument.is_flag(), "place": argument.index}
+                flag = {
+                    "default": default,
+                    "switch": not argument.token_count()[0],
+                    "place": argument.index,
+                }
                 label = name if argument.index is None else f"argument {argument.index + 1}"
                 yield f"dfa4sil {command} {label}", flag | {"choices": _choices(argument.hint)}
 
