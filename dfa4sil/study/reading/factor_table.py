@@ -49,7 +49,7 @@ def read_factor_table(source: Any) -> pd.DataFrame:
     if table.names[key] and all(re.fullmatch(r"-?\d+[.,]\d+|0", table.names[j]) for j in columns):
         raise Dfa4silError(
             f"The row of {quote(table.names[key])} was taken for the header of {table.source}, and "
-            f"holds numbers. {_LAYOUT} If the header is not the first line, begin it with 'biomarker'."
+            f"holds numbers. {_LAYOUT} Under other lines, a header must begin with 'biomarker'."
         )
     reader = NumberReader(table, _OPTIONS, find_decimal(table, columns, _OPTIONS))
     try:
