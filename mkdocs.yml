@@ -15,6 +15,7 @@ nav:
       - fitting.md
       - choosing.md
       - choosing-a-model.md
+      - prior-knowledge.md
       - interpreting.md
       - plots.md
       - command-line.md

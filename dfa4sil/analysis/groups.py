@@ -27,7 +27,7 @@ from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.wording import count, listing, quote, warn
 
 FEWEST_SUBJECTS = 3
-_DEFAULT_TIMES = 41
+_DEFAULT_TIMES, _DRAWS = 41, 20
 _DIMS = ("group", "time", "factor")
 
 
@@ -47,7 +47,7 @@ def group_trajectories(
     bins: int | Sequence[float] | None = None,
     follow_up: str | None = "last_visit",
     level: float = 0.95,
-    draws: int = 20,
+    draws: int | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
     """Each group's mean factors over time, and its difference from a reference group.
@@ -69,7 +69,7 @@ def group_trajectories(
         bins: As for `subject_groups`.
         follow_up: A subject counts until then; see `follow_up_ends`.
         level: The probability within the intervals.
-        draws: m.
+        draws: m. The default is 20.
         seed: Has no effect, as nothing here is random.
 
     Returns:
@@ -77,7 +77,7 @@ def group_trajectories(
         (group, time, factor), NaN where `n_subjects` (group, time) is below 3.
     """
     check_fit(fit)
-    upper, m = probabilities(level)[2], check_count("draws", draws, 2)
+    upper, m = probabilities(level)[2], _DRAWS if draws is None else check_count("draws", draws, 2)
     groups, grid = subject_groups(fit.study, by, bins=bins), time_points(fit.study, times)
     labels, codes = list(groups.cat.categories), groups.cat.codes.to_numpy()
     base = _position(labels, reference)

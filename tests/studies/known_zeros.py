@@ -12,7 +12,9 @@ from dfa4sil_plugins.priors import Guided
 
 MASK = pd.DataFrame(np.repeat(np.eye(3), 6, axis=0), [f"m{g}" for g in range(18)], list("abc"))
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
-DESIGN = Design(n_subjects=80, loadings=MASK * [0.7, 0.9, 1.2], kernel="lmc", correlation=CORRELATION)
+DESIGN = Design(
+    n_subjects=80, loadings=MASK * [0.7, 0.9, 1.2], kernel="lmc", correlation=CORRELATION
+)
 
 
 def mad(prior, seed, **options):
