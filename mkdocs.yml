@@ -22,6 +22,7 @@ nav:
   - Method:
       - model.md
       - accuracy.md
+      - evidence.md
       - performance.md
       - simulation.md
       - engines.md

@@ -1,7 +1,32 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reseed",
+        type=int,
+        help="give every seed in this process other random numbers, to find tests that need luck",
+    )
+
+
+def pytest_configure(config):
+    if (shift := config.getoption("--reseed")) is None:
+        return
+    plain, patch = np.random.default_rng, pytest.MonkeyPatch()
+
+    def shifted(seed=None):
+        if isinstance(seed, int | np.integer | list | tuple):
+            seed = np.random.SeedSequence(seed)
+        if isinstance(seed, np.random.SeedSequence):
+            seed = np.random.SeedSequence(seed.entropy, spawn_key=(shift, *seed.spawn_key))
+        return plain(seed)
+
+    patch.setattr(np.random, "default_rng", shifted)
+    config.add_cleanup(patch.undo)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,16 @@
 import pytest
 
+from benchmarks.tables import tables
+
 _lines = []
+_recorded = {}
+
+
+@pytest.fixture(autouse=True)
+def _keep(request, benchmark):
+    yield
+    if benchmark.stats:
+        _recorded[request.node.name] = {"median": benchmark.stats["median"]} | benchmark.extra_info
 
 
 @pytest.fixture
@@ -24,3 +34,5 @@ def pytest_terminal_summary(terminalreporter):
     terminalreporter.section("figures")
     for line in _lines:
         terminalreporter.write_line(line)
+    terminalreporter.section("the tables of docs/performance.md")
+    terminalreporter.write_line(tables(_recorded))

@@ -40,7 +40,11 @@ def mefisto_error(model, study, test):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(("table", "k", "rounds"), [(DGP4LCF, 4, 5), ("tongji/train.csv", 8, 2)])
+@pytest.mark.parametrize(
+    ("table", "k", "rounds"),
+    [(DGP4LCF, 4, 5), ("tongji/train.csv", 8, 2)],
+    ids=["dgp4lcf", "tongji"],
+)
 def test_whole_fit(benchmark, figures, reference_data, table, k, rounds):
     study, test = read(reference_data, table)
     peers, seeds = [], iter(range(1, 100))
