@@ -85,9 +85,9 @@ def check(
         with warnings.catch_warnings(record=True) as caught:
             study = preparing.read(table, reading)
     except Dfa4silError:
-        if (reading, preparing) != (_READING, _PREPARING):
+        if (reading, preparing) != (_READING, _PREPARING) or not _suggest(table):
             raise
-        return _suggest(table)
+        return
     # The description holds the notes, so they need not be told twice.
     for warning in caught:
         if not set(str(warning.message).splitlines()) <= set(study.notes):
@@ -300,7 +300,8 @@ def plugins() -> None:
     say("\n* is the default.")
 
 
-def _suggest(table: Path) -> None:
+def _suggest(table: Path) -> bool:
+    """Describe the file and suggest a call. False if its roles were clear, and it has a fault."""
     from dfa4sil.study.reading.calls import spell_call
     from dfa4sil.study.reading.suggestion import suggest_call
 
@@ -309,8 +310,11 @@ def _suggest(table: Path) -> None:
     say("\n".join(found.description))
     say(f"\nThe columns' roles are guesses. If they are right, read it with\n  {as_flags(call)}")
     say(f"or in Python\n  dfa4sil.{call}\n")
+    if found.has_default_roles:
+        return False
     for remark in found.remarks:
         say(as_flags(remark))
+    return True
 
 
 def _figure_beside(saved: Path) -> Path:

@@ -54,6 +54,7 @@ class Reading:
         covariate_sheet: The sheet to read, if --covariate-table is a workbook.
         biomarker_table: A second table with one row a biomarker, kept as their annotation.
         biomarker_sheet: The sheet to read, if --biomarker-table is a workbook.
+        biomarker_names: A column of their annotation to rename the biomarkers by.
         layer: The AnnData layer to read in place of X.
         sheet: TABLE's sheet, R object or zipped file. Default: the one that has the named columns.
         sheet_index: That sheet's position, from 0, in place of its name.
@@ -89,6 +90,7 @@ class Reading:
     covariate_sheet: str | None = None
     biomarker_table: Path | None = None
     biomarker_sheet: str | None = None
+    biomarker_names: str | None = None
     layer: str | None = None
     sheet: str | None = None
     sheet_index: MaybeWhole = None

@@ -82,6 +82,7 @@ class Options:
     where: dict[str, list[Any]] = attrs.field(default=None, converter=_where)
     limits: tuple[str, ...] = attrs.field(default=(), converter=_names)
     biomarker_column: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    biomarker_names: str | None = attrs.field(default=None, converter=_name)
     value_column: str | None = attrs.field(default=None, converter=_name)
     sample_column: str | None = attrs.field(default=None, converter=_name)
     date_order: str | None = None

@@ -18,7 +18,7 @@ from dfa4sil.study.reading.cells.times import Column, read_times
 from dfa4sil.study.reading.containers.decoding import name_of
 from dfa4sil.study.reading.containers.sources import load_table
 from dfa4sil.study.reading.covariates import Home, locate, positions, read_covariates, second_table
-from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
+from dfa4sil.study.reading.layouts.annotation import combined, from_second_table, renamed
 from dfa4sil.study.reading.layouts.choice import read_rows
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
 from dfa4sil.study.reading.layouts.measurements import Measurements
@@ -74,6 +74,7 @@ def read_study(
     drop_blank_subjects: bool = False,
     limits: Sequence[str] | str | None = None,
     biomarker_table: Any = None,
+    biomarker_names: str | None = None,
 ) -> Study:
     """Read a longitudinal table: one row a visit, a measurement or a subject, or a matrix.
 
@@ -127,6 +128,8 @@ def read_study(
         limits: The rows or columns that hold the lower and the upper limit, for "censor".
             Default: those with a name such as LOD, LLOQ or ULOQ.
         biomarker_table: A second table with one row a biomarker, to keep as their `annotation`.
+        biomarker_names: A column of the annotation, such as the gene, to rename the biomarkers by.
+            `biomarkers` and `ignore` still take the table's own names.
 
     Raises:
         Dfa4silError: The table is faulty or ambiguous. The message names the place and the mend.
@@ -196,9 +199,10 @@ def _read(sources: Sources, options: Options, report: Report) -> Study:
     fixed, by_visit = read_covariates(homes, names, subjects, visits.of_row, options, report)
     keep = screen_biomarkers(found.biomarkers, visits, options, report)
     annotation = _annotation(found, sources.biomarker_table, options, report)
+    annotation = renamed(annotation[keep], options.biomarker_names, report)
     study = Study(
         subjects=subjects,
-        biomarkers=[name for name, kept in zip(found.biomarkers, keep, strict=True) if kept],
+        biomarkers=list(annotation.index),
         offsets=np.append(0, np.cumsum(np.bincount(visits.owners))),
         times=visits.times,
         values=visits.values[:, keep],

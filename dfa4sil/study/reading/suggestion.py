@@ -25,7 +25,7 @@ from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.reader import read_study
 from dfa4sil.study.reading.screening.words import words_of
 from dfa4sil.study.reading.table import Table
-from dfa4sil.study.wording import count, listing, quote
+from dfa4sil.study.wording import count, fold, listing, quote
 
 # The usual names of each role, as words, from the likeliest down.
 _ID = r"(?: ?(?:id|no|nr|num|number|code))?"
@@ -58,6 +58,12 @@ class Suggestion:
     description: list[str]
     arguments: dict[str, Any]
     remarks: list[str]
+
+    @property
+    def has_default_roles(self) -> bool:
+        """Whether the call takes the columns as `read_study` does unasked."""
+        keys = [fold(self.arguments[role]) for role in ("subject", "time")]
+        return keys == ["subject", "time"] and not {"samples", "value_column"} & {*self.arguments}
 
 
 def suggest_call(path: str | os.PathLike[str]) -> Suggestion:
@@ -101,7 +107,9 @@ def _headed(page: Page) -> Table:
     def rank(i: int) -> tuple[bool, ...]:
         keyed = bool(_named(rows[i], "subject") and _named(rows[i], "time"))
         full = 3 * filled[i] > 2 * max(filled)
-        return keyed, full and is_text(page.cells[i, :200], _ANY), full
+        worded = is_text(page.cells[i, :200], _ANY)
+        sampled = worded and filled[i] > 2 and any(map(SAMPLE_NAME.fullmatch, rows[i]))
+        return keyed, sampled, full and worded, full
 
     top = max(range(len(rows)), key=rank)
     try:
@@ -111,19 +119,23 @@ def _headed(page: Page) -> Table:
 
 
 def _describe(table: Table) -> list[str]:
+    """A line for each of the first columns; a wide block of numbers is shown by its first few."""
     lines = [f"  {count(len(table), 'row')} and {count(len(table.names), 'column')}"]
-    for j, (name, cells) in enumerate(
-        zip(table.names[:_MOST_COLUMNS], table.columns, strict=False)
-    ):
-        distinct = list(dict.fromkeys(spelt(cells[~missing_cells(cells, _ANY)])))
-        if distinct:
-            kind = "numbers" if _holds_numbers(table, j) else "text"
-            kind = "dates" if all(map(is_date, cells[~missing_cells(cells, _ANY)][:20])) else kind
-            shown = f"{kind}, {len(distinct):,} distinct, such as {listing(distinct[:3])}"
-            lines.append(f"  {quote(name) if name else f'column {j + 1}'}: {shown}")
-    if more := max(len(table.names) - _MOST_COLUMNS, 0):
-        lines.append(f"  and {count(more, 'more column')}")
-    return lines
+    run = hidden = 0
+    for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
+        filled = cells[~missing_cells(cells, _ANY)]
+        if not len(filled):
+            continue
+        kind = "numbers" if _holds_numbers(table, j) else "text"
+        kind = "dates" if all(map(is_date, filled[:20])) else kind
+        run = run + 1 if kind == "numbers" else 0
+        if len(lines) > _MOST_COLUMNS or (run > 4 and len(table.names) > _MOST_COLUMNS):
+            hidden += 1
+            continue
+        distinct = list(dict.fromkeys(spelt(filled)))
+        shown = f"{kind}, {len(distinct):,} distinct, such as {listing(distinct[:3])}"
+        lines.append(f"  {quote(name) if name else f'column {j + 1}'}: {shown}")
+    return lines + [f"  and {count(hidden, 'more column')}"] * bool(hidden)
 
 
 def _holds_numbers(table: Table, j: int) -> bool:

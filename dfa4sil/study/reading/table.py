@@ -205,7 +205,9 @@ def column_name(cell: Any) -> str:
 
 def _frame_cells(column: pd.Series) -> Cells:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-        return column.to_numpy()
+        cells = column.to_numpy()
+        # R's NA is a signalling NaN, which makes all arithmetic on it warn.
+        return np.where(cells == cells, cells, np.nan) if cells.dtype.kind == "f" else cells
     if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
         codes, distinct = pd.factorize(column)
         return objects([*map(_plain_cell, distinct.astype(object)), ""])[codes]

@@ -10,9 +10,9 @@ import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier, is_whole
-from dfa4sil.study.reading.options import DATE_ORDERS, Options, Report
+from dfa4sil.study.reading.options import DATE_ORDERS, Ambiguity, Options, Report
 from dfa4sil.study.reading.table import Cells, Table
-from dfa4sil.study.wording import quote
+from dfa4sil.study.wording import count, listing, quote
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {
@@ -87,6 +87,13 @@ def _moment(parts: dict[str, Any], order: str) -> dt.datetime | None:
         return None
 
 
+def _is_possible(parts: dict[str, Any] | dt.datetime | None) -> bool:
+    if isinstance(parts, dict):
+        return any(_is_possible(_moment(parts, order)) for order in DATE_ORDERS)
+    # Spreadsheets count from 1900, and databases write the years 1 and 9999 for "none".
+    return parts is not None and 1800 <= parts.year <= 2200
+
+
 def read_dates(
     columns: Sequence[tuple[Table, int, Cells]], options: Options, report: Report
 ) -> tuple[list[Cells], bool]:
@@ -101,8 +108,8 @@ def read_dates(
         for cell in distinct:
             native = isinstance(cell, dt.date | np.datetime64)
             distinct[cell] = pd.Timestamp(cell).to_pydatetime(False) if native else _match(cell)
-            if distinct[cell] is None:
-                raise _not_a_date(table, j, cell, options)
+        if bad := [cell for cell, parts in distinct.items() if not _is_possible(parts)]:
+            raise _not_dates(table, j, bad, options)
         _check_half_converted(table, j, distinct)
         spelt.append(distinct)
     orders: dict[Table, str] = {}
@@ -115,9 +122,8 @@ def read_dates(
         moments = {}
         for cell, parts in distinct.items():
             moment = _moment(parts, orders[table]) if isinstance(parts, dict) else parts
-            # Spreadsheets count from 1900, and databases write the years 1 and 9999 for "none".
-            if moment is None or not 1800 <= moment.year <= 2200:
-                raise _not_a_date(table, j, cell, options)
+            if moment is None or not _is_possible(moment):
+                raise _not_dates(table, j, [cell], options)
             zones.setdefault(moment.tzinfo is not None, (table, j, cell))
             shift = moment.utcoffset() or dt.timedelta()
             moments[cell] = np.datetime64(moment.replace(tzinfo=None) - shift, "us")
@@ -187,13 +193,19 @@ def _cite(table: Table, j: int, cell: Any) -> str:
     return f"{quote(cell)} in {table.place(table.columns[j].tolist().index(cell), j)}"
 
 
-def _not_a_date(table: Table, j: int, cell: Any, options: Options) -> Dfa4silError:
+def _not_dates(table: Table, j: int, cells: list[Any], options: Options) -> Dfa4silError:
     """A label such as "Baseline" marks a real visit, which must not be offered as missing."""
-    text = as_identifier(cell)
-    start = f"{_cite(table, j, cell)} is not a date. Write it as 2024-01-31 or 2024-01-31 14:30."
-    if not re.search(r"(?i)\d.*\d.*\d|unk|^n[./]?[dk]", text):
+    more = f", nor is {listing(cells[1:], 5)}" if len(cells) > 1 else ""
+    start = f"{_cite(table, j, cells[0])} is not a date{more}. Write dates as 2024-01-31."
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    slips = [text for text in texts if re.search(r"(?i)\d.*\d.*\d|unk|^n[./]?[dk]", text)]
+    rows = sum(cell in slips for cell in table.columns[j].tolist()) if len(slips) <= 20 else 0
+    # Many such cells are another way of writing dates, and no slips.
+    if len(slips) < len(cells) or not 0 < rows <= max(len(table) / 10, 1):
         return Dfa4silError(start)
-    return Dfa4silError(
-        f"{start} Only if the date cannot be found, give missing={[*options.missing, text]}, which "
-        "drops a visit that has it for its time."
+    codes = [*options.missing, *slips]
+    return Ambiguity(
+        f"{start} Only if the true date cannot be found, give missing={codes}; where it is a "
+        f"visit's time, that drops {count(rows, 'row')}.",
+        missing=codes,
     )

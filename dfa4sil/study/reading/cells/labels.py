@@ -120,6 +120,9 @@ def _refusal(
 ) -> Ambiguity:
     """Asks for `visit_times`, with those filled in that the labels hint at, in the finest unit."""
     hints = _timed(keys, whole=False)
+    if len(set(hints.values())) < len({keys[label] for label in hints}):
+        # W1T1 and W1T2 both hint at week 1, and that would make one visit of two.
+        hints = _timed(keys, whole=True)
     units = sorted({unit for _, unit in hints.values()}, key=list(_UNITS).index)
     proposal: dict[str, Any] = dict(options.visit_times)
     plain = [label for label in keys if _is_plain(label)]

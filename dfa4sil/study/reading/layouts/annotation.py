@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.reading.cells.numbers import (
     MISSING_TEXT,
@@ -12,8 +13,10 @@ from dfa4sil.study.reading.cells.numbers import (
     missing_cells,
     parse_number,
 )
-from dfa4sil.study.reading.options import Options
-from dfa4sil.study.reading.table import Cells, Table, match_key
+from dfa4sil.study.reading.layouts.names import made_distinct, spelt
+from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.table import Cells, Table, match_key, objects
+from dfa4sil.study.wording import listing, quote
 
 
 def as_annotation(
@@ -48,16 +51,35 @@ def from_second_table(table: Table, names: Sequence[str], options: Options) -> p
     """
     keys = [match_key(name) for name in names]
     indexed = [table.rows] if table.in_memory and table.rows.dtype == object else []
-    spelt = [[match_key(cell) for cell in cells.tolist()] for cells in [*table.columns, *indexed]]
-    j = max(range(len(spelt)), key=lambda j: len(set(keys).intersection(spelt[j])))
+    held = [[match_key(cell) for cell in cells.tolist()] for cells in [*table.columns, *indexed]]
+    j = max(range(len(held)), key=lambda j: len(set(keys).intersection(held[j])))
     # Exact names first, for biomarkers that differ only in letter case; and the first row of each.
     cells = [*table.columns, *indexed][j].tolist()
     exact = {as_identifier(cell): row for row, cell in reversed(list(enumerate(cells)))}
-    loose = {key: row for row, key in reversed(list(enumerate(spelt[j])))}
+    loose = {key: row for row, key in reversed(list(enumerate(held[j])))}
     found = {n: exact.get(n, loose[k]) for n, k in zip(names, keys, strict=True) if k in loose}
     table = table.take(np.array(list(found.values()), dtype=int))
     columns = [(name, table.columns[i]) for i, name in enumerate(table.names) if name and i != j]
     return as_annotation(columns, list(found), options.decimal, options)
+
+
+def renamed(annotation: pd.DataFrame, column: str | None, report: Report) -> pd.DataFrame:
+    """With one of its columns for the biomarkers' names, and the table's own kept beside it."""
+    if column is None:
+        return annotation
+    found = [name for name in annotation.columns if match_key(name) == match_key(column)]
+    if not found:
+        raise Dfa4silError(
+            f"The biomarkers' annotation has no column {quote(column)}; it has "
+            f"{listing(annotation.columns, 12) or 'none'}. Correct biomarker_names=, or give the "
+            "table that has it in biomarker_table=."
+        )
+    own = objects(list(annotation.index))
+    cells = spelt(annotation[found[0]].to_numpy(dtype=object, na_value=""))
+    names = [cell or name for cell, name in zip(cells, own, strict=True)]
+    mend = "biomarker_names= chooses other names."
+    names = made_distinct(names, [own], lambda twins: listing(own[twins]), report, mend)
+    return annotation.assign(original_name=own).set_axis(pd.Index(names, dtype=object))
 
 
 def combined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

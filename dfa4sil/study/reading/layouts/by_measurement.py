@@ -46,7 +46,7 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
     check_long_units(table, value, which, found.values[:, 0], list(chosen), options, report)
     report.facts.append(
         f"Layout: one row a measurement, named in {heading} with its value in "
-        f"{quote(table.names[value])}"
+        f"{quote(table.names[value])}: {count(len(names), 'row')} of {count(len(known), 'test')}"
     )
     used = {value, *naming[: len(naming) == 1]}
     used |= {table.find(n, "subject") for n in (options.subject, options.time) if table.has(n)}

@@ -29,7 +29,6 @@ def read_rows(
     if samples is not None:
         plain = attrs.evolve(options, biomarker_column=(), biomarkers=None)
         table = _visits(_page(samples, None, options, report, "samples"), plain, report)
-        table = usable_rows(table, options, report)
         table, found = read_with_sheet(source, sheet, table, options, report)
     else:
         table, found = _read_alone(_page(source, sheet, options, report), options, report)

@@ -55,6 +55,7 @@ def made_distinct(
     others: Iterable[Cells],
     places: Callable[[list[int]], str],
     report: Report,
+    mend: str = "biomarker_column= chooses other names, and ignore= leaves any out.",
 ) -> list[str]:
     """`names` with each repeated or blank one followed by what tells it apart, in brackets.
 
@@ -85,6 +86,6 @@ def made_distinct(
     changed = [result[i] for group in twins.values() for i in group]
     report.warn(
         f"Made the names of {count(len(changed), 'biomarker')} distinct, being repeated or blank: "
-        f"{listing(changed, 4)}. biomarker_column= chooses other names, and ignore= leaves any out."
+        f"{listing(changed, 4)}. {mend}"
     )
     return result

@@ -20,7 +20,7 @@ from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, above_samples, describes_columns
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.rows import matches_where
+from dfa4sil.study.reading.rows import matches_where, usable_rows
 from dfa4sil.study.reading.table import Cells, Table, blanks, match_key
 from dfa4sil.study.wording import count, listing, quote
 
@@ -30,15 +30,19 @@ _SEARCHED_COLUMNS = (50, 5)
 
 @attrs.frozen(eq=False)
 class Samples:
-    """A column of the sheet that may hold the samples' names. A repeated name stands first only."""
+    """A column of the sheet that may hold the samples' names. A repeated name stands first only.
+
+    `passed` has the names, as they are compared, of the rows that were dropped from the sheet.
+    """
 
     column: str
     ids: list[str]
+    passed: frozenset[str] = frozenset()
     rewritten: bool = False
 
     @property
     def keys(self) -> set[str]:
-        return set(map(match_key, self.ids)) - {""}
+        return (set(map(match_key, self.ids)) | self.passed) - {""}
 
 
 @attrs.frozen(eq=False)
@@ -53,10 +57,11 @@ class Found:
 
 
 def read_with_sheet(
-    source: Any, sheet: str | int | None, table: Table, options: Options, report: Report
+    source: Any, sheet: str | int | None, listed: Table, options: Options, report: Report
 ) -> tuple[Table, Measurements]:
-    """A row of the sample sheet for each row of values in `source`, and those values."""
-    choices = _name_columns(table, options)
+    """A row of the sample sheet, `listed`, for each row of values in `source`, and those values."""
+    table = usable_rows(listed, options, report)
+    choices = _name_columns(table, listed, options)
     if options.value_column is not None:
         return _read_long(source, sheet, table, choices, options, report)
     book, sheet = open_source(source, choices[0].ids, options, report, sheet)
@@ -64,8 +69,8 @@ def read_with_sheet(
     def rank(page: Page) -> tuple[float, ...]:
         found = _locate(page, choices)
         # Lists of the samples, the sheet itself among them, hold no results.
-        listed = page.source == table.source or not (found.across or _is_wide(found))
-        return bool(found.score), not listed, found.score * (1 + found.across)
+        bare = page.source == table.source or not (found.across or _is_wide(found))
+        return bool(found.score), not bare, found.score * (1 + found.across)
 
     whole = book.choose(sheet, rank, report)
     found = _locate(whole, choices)
@@ -82,39 +87,33 @@ def read_with_sheet(
     return table.take(rows), values
 
 
-def _name_columns(table: Table, options: Options) -> list[Samples]:
+def _name_columns(table: Table, listed: Table, options: Options) -> list[Samples]:
     """The named column; else "sample", a DataFrame's index or the first, and then the others."""
+    names, index = [*table.names, ""], len(table.names)
     if options.sample_column is not None:
-        named = [
-            (
-                options.sample_column,
-                table.columns[table.find(options.sample_column, "sample_column")],
-            )
-        ]
+        named = [table.find(options.sample_column, "sample_column")]
     else:
-        named = list(zip(table.names, table.columns, strict=True))
-        named = [
-            *(pair for pair in named if match_key(pair[0]) == "sample"),
-            *([("", table.rows)] if table.in_memory and table.rows.dtype == object else []),
-            named[0],
-            *(
-                (name, cells)
-                for name, cells in named[1:]
-                if SAMPLE_NAME.fullmatch(name) or not any(map(looks_numeric, cells[:20].tolist()))
-            ),
+        named = [j for j, name in enumerate(names) if match_key(name) == "sample"]
+        named += [index] * (table.in_memory and table.rows.dtype == object) + [0]
+        named += [
+            j
+            for j, cells in enumerate(table.columns)
+            if SAMPLE_NAME.fullmatch(names[j]) or not any(map(looks_numeric, cells[:20].tolist()))
         ]
     keys = [table.columns[table.find(name, "subject")] for name in (options.subject, options.time)]
     visits = list(zip(*(cells.tolist() for cells in keys), strict=True))
     choices, fault = [], None
-    for position, (name, cells) in enumerate(named):
-        ids, seen = spelt(cells), dict[str, int]()
+    for j in dict.fromkeys(named):
+        ids, seen = spelt([*table.columns, table.rows][j]), dict[str, int]()
         first = [seen.setdefault(text, row) if text else row for row, text in enumerate(ids)]
         clash = next((row for row, at in enumerate(first) if visits[row] != visits[at]), None)
         if clash is None:
-            choices.append(Samples(name, [ids[i] * (at == i) for i, at in enumerate(first)]))
-        elif position == 0:
+            passed = set(spelt([*listed.columns, listed.rows][j])) - {"", *ids}
+            ids = [ids[i] * (at == i) for i, at in enumerate(first)]
+            choices.append(Samples(names[j], ids, frozenset(map(match_key, passed))))
+        elif j == named[0]:
             fault = ids[clash], [first[clash], clash]
-    if fault and (not choices or match_key(named[0][0]) == "sample"):
+    if fault and (not choices or match_key(names[named[0]]) == "sample"):
         raise Dfa4silError(
             f"The sample name {quote(fault[0])} is repeated with another subject or time, at "
             f"{table.places(fault[1])}. Give each sample one row, and name the column of sample "
@@ -238,11 +237,16 @@ def _joined(
     if samples.rewritten:
         report.warn(f"Matched the samples by their names as R rewrites them in {own.source}.")
     kept = np.flatnonzero((rows >= 0) & matches_where(own, options, report, table))
+    if not len(kept):
+        raise Dfa4silError(
+            f"No sample of {own.source} is left with a subject and a time in {table.source}. Fill "
+            "them in, and check where=."
+        )
     return kept[np.argsort(rows[kept], kind="stable")]
 
 
-def _report_unlisted(names: Iterable[str], noun: str, report: Report) -> None:
-    if unlisted := list(dict.fromkeys(filter(None, names))):
+def _report_unlisted(names: Iterable[str], noun: str, samples: Samples, report: Report) -> None:
+    if unlisted := [n for n in dict.fromkeys(names) if match_key(n) not in samples.passed]:
         report.warn(
             f"Left out {count(len(unlisted), noun)} not in the sample sheet: {listing(unlisted)}."
         )
@@ -256,7 +260,8 @@ def _read_across(
         page = page.with_row_names(found.line, report)
     names = spelt(page.cells[found.line]) if isinstance(page, Grid) else page.names
     rows = _sheet_rows(names, found.samples, table, page.source)
-    samples = np.flatnonzero(rows >= 0).tolist()
+    passed = [match_key(name) in found.samples.passed for name in names]
+    samples = np.flatnonzero((rows >= 0) | passed).tolist()
     matrix = split_matrix(page, found.line, samples, options, report)
     rows = np.append(rows, -1)[: len(matrix.described)]
     columns = _joined(rows, matrix.described, found.samples, table, options, report)
@@ -278,7 +283,7 @@ def _read_down(
     asides = {i: name for i, name in enumerate(names) if rows[i] < 0 and _is_aside(name, options)}
     valued = ~np.all([blanks(c) for j, c in enumerate(own.columns) if j != key], axis=0)
     strays = [i for i in np.flatnonzero((rows < 0) & valued).tolist() if i not in asides]
-    _report_unlisted((names[i] or own.place(i) for i in strays), "row", report)
+    _report_unlisted((names[i] or own.place(i) for i in strays), "row", found.samples, report)
     own, rows = own.set_aside(asides), np.delete(rows, list(asides))
     described = {own.find(n, "covariates") for n in options.describing if own.has(n)}
     own = own.unmerged(described, report)
@@ -332,7 +337,8 @@ def _read_long(
             f"the samples' names. Give the right one the header {quote(samples.column)}."
         )
     rows = _sheet_rows(names, samples, table, own.source)
-    _report_unlisted((names[i] or "(blank)" for i in np.flatnonzero(rows < 0)), "sample", report)
+    strays = (names[i] or "(blank)" for i in np.flatnonzero(rows < 0))
+    _report_unlisted(strays, "sample", samples, report)
     kept = _joined(rows, own, samples, table, options, report)
     used, values = read_long(own.take(kept), options, report)
     report.facts.append(f"Samples: {quote(own.names[best[0]])} is looked up in {table.source}")
