@@ -55,8 +55,8 @@ class Reading:
         biomarker_table: A second table with one row a biomarker, kept as their annotation.
         biomarker_sheet: The sheet to read, if --biomarker-table is a workbook.
         biomarker_names: A column of their annotation to rename the biomarkers by.
-        layer: The AnnData layer to read in place of X.
-        sheet: TABLE's sheet, R object or zipped file. Default: the one that has the named columns.
+        layer: An AnnData layer, the title of a block, or the words beside the samples' names.
+        sheet: TABLE's sheet, R object, zipped file or modality. Default: that with the columns.
         sheet_index: That sheet's position, from 0, in place of its name.
         encoding: That of a text file, such as cp1252. Default: detected.
         delimiter: One character, or the word tab. Default: detected.

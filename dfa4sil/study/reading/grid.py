@@ -9,15 +9,17 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.kinds import is_result
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.table import Cells, Table, column_name, match_key, objects
-from dfa4sil.study.wording import count
+from dfa4sil.study.wording import count, quote
 
 HEADER_SEARCH_ROWS = 200
 _HEADER_SEARCH_CELLS = 1_000_000
 # Lines such as ^TABLE_BEGIN, MS_METABOLITE_DATA_START and !series_matrix_table_end.
 START_MARKER = re.compile(r"(?i)[\^!#]*(?:\w+_)?(?:begin|start)(?:_\w+)?|\[(?:data|results)\]")
 END_MARKER = re.compile(r"(?i)[\^!#]*(?:\w+_)?end(?:_\w+)?|\[[\w ]+\]")
+_REMARK = re.compile(r"[#*].*[A-Za-z]|.*:$")
 
 
 @attrs.frozen(eq=False)
@@ -64,11 +66,23 @@ class Grid:
         parts = [slice(i + 1, end) for (i, opens), end in zip(marks, ends, strict=False) if opens]
         return [self._part(part) for part in parts if part.start < part.stop]
 
+    def titled(self, title: str | None) -> "Grid":
+        """The block under a short row with this title, up to a blank row; or else the whole."""
+        if title is None:
+            return self
+        filled = (self.cells != "").sum(axis=1)
+        for i in np.flatnonzero((filled > 0) & (filled <= 2)).tolist():
+            below = i + 1 + np.flatnonzero(filled[i + 1 :])
+            if len(below) and match_key(title) in map(match_key, self.cells[i].tolist()):
+                gaps = below[0] + np.flatnonzero(filled[below[0] :] == 0)
+                return self._part(slice(below[0], gaps[0] if len(gaps) else len(self)))
+        return self
+
     def _part(self, part: slice) -> "Grid":
         rows = self.rows[part]
         return attrs.evolve(
             self,
-            about=f"{self.about}, between the markers round {self.row_word}s {rows[0]}-{rows[-1]}",
+            about=f"{self.about}, the block on {self.row_word}s {rows[0]}-{rows[-1]}",
             cells=self.cells[part],
             rows=rows,
             lengths=None if self.lengths is None else self.lengths[part],
@@ -111,10 +125,44 @@ class Grid:
     def table(self, top: int, options: Options, report: Report) -> Table:
         """The table under the header on row `top`."""
         grid = self.with_row_names(top, report)
+        if options.value_column is not None:
+            return grid.results(grid.cells[top], [top], options, report)
         body = np.arange(top + 1, len(self))
-        return grid.table_of(grid.cells[top], [top], body, options, report)
+        return grid._table_of(grid.cells[top], [top], body, options, report)
 
-    def table_of(
+    def _without_notes(self, body: Cells, report: Report) -> Cells:
+        """Those rows of results less remarks: a cell or two of words, set off by a blank row.
+
+        A visit takes three cells. The row of types in QIIME's sample sheets is a remark too.
+        """
+        filled = (self.cells[body] != "").sum(axis=1)
+        notes, apart = list[int](), False
+        for i in np.flatnonzero(filled <= 2).tolist():
+            cells = [cell for cell in self.cells[body[i]].tolist() if cell != ""]
+            follows = apart and (not filled[i - 1] or notes[-1:] == [i - 1])
+            titled = bool(cells) and bool(_REMARK.match(str(cells[0])))
+            worded = all(isinstance(cell, str) and not is_result(cell) for cell in cells)
+            if cells and follows and (worded or titled) and filled[:i].max(initial=0) > 2:
+                notes.append(i)
+            apart = apart or not cells
+        if len(body) and str(self.cells[body[0], 0]).startswith("#q2:"):
+            notes.insert(0, 0)
+        if notes:
+            first = next(cell for cell in self.cells[body[notes[0]]].tolist() if cell != "")
+            report.warn(
+                f"Skipped {count(len(notes), self.row_word)} of remarks in {self.source}, from "
+                f"{quote(first)} on {self.row_word} {self.rows[body[notes[0]]]}."
+            )
+        return np.delete(body, notes)
+
+    def results(
+        self, header: Cells, tops: Sequence[int], options: Options, report: Report
+    ) -> Table:
+        """The table of visits or biomarkers below the header, which is from the rows `tops`."""
+        body = self._without_notes(np.arange(max(tops) + 1, len(self)), report)
+        return self._table_of(header, tops, body, options, report)
+
+    def _table_of(
         self, header: Cells, tops: Sequence[int], body: Cells, options: Options, report: Report
     ) -> Table:
         """The `body` rows, less blank ones and repeats of the header, which is from `tops`."""

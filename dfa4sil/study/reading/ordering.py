@@ -32,6 +32,13 @@ class Visits:
     sides: Cells | None
     of_row: Cells
 
+    def of_biomarkers(self, mask: Cells) -> "Visits":
+        """With these columns alone."""
+        if mask.all():
+            return self
+        sides = None if self.sides is None else self.sides[:, mask]
+        return attrs.evolve(self, values=self.values[:, mask], sides=sides)
+
 
 def collect_visits(
     table: Table,

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -64,9 +65,14 @@ def read_gmt(path: PathLike, *, encoding: str | None = None) -> pd.DataFrame:
 
 
 def read_pathways(pathways: Any) -> pd.DataFrame:
-    """A GMT file, a table like `read_gmt`'s or a dictionary of members, as such a table."""
+    """A GMT file, a dictionary of members or a column of annotation, as `read_gmt`'s table."""
     if isinstance(pathways, str | os.PathLike):
         return read_gmt(pathways)
+    if isinstance(pathways, pd.Series):
+        # A comma is as often part of a name: "Glycine, Serine and Threonine Metabolism".
+        cells = ((name, re.split("[;|]", plain_name(c))) for name, c in pathways.dropna().items())
+        rows = [(one, name) for name, several in cells for one in several if one.strip()]
+        pathways = pd.DataFrame(rows, columns=["pathway", "member"], dtype=object)
     if isinstance(pathways, Mapping):
         for name, members in pathways.items():
             if isinstance(members, str) or not isinstance(members, Iterable):
@@ -77,8 +83,8 @@ def read_pathways(pathways: Any) -> pd.DataFrame:
         pathways = pd.DataFrame(rows, columns=["pathway", "member"], dtype=object)
     if not isinstance(pathways, pd.DataFrame) or not {"pathway", "member"} <= set(pathways):
         raise Dfa4silError(
-            "pathways takes the path of a GMT file, a dictionary of members, or a DataFrame with "
-            "the columns 'pathway' and 'member'."
+            "pathways takes the path of a GMT file, a dictionary of members, a column of "
+            "study.annotation, or a DataFrame with the columns 'pathway' and 'member'."
         )
     table = pathways.dropna(subset=["pathway", "member"])
     table = table.reindex(columns=["pathway", "description", "member"]).astype(object)

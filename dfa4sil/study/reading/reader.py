@@ -8,14 +8,16 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.censoring import censoring_notes
 from dfa4sil.study.identifiers import as_identifier, is_whole, natural_key
-from dfa4sil.study.joining import side_by_side
+from dfa4sil.study.joining import join, side_by_side
 from dfa4sil.study.reading.calls import spell_call
 from dfa4sil.study.reading.cells.times import Column, read_times
 from dfa4sil.study.reading.containers.decoding import name_of
+from dfa4sil.study.reading.containers.modalities import is_mudata, modalities
 from dfa4sil.study.reading.containers.sources import load_table
 from dfa4sil.study.reading.covariates import Home, locate, positions, read_covariates, second_table
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table, renamed
@@ -24,9 +26,11 @@ from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.ordering import collect_visits
+from dfa4sil.study.reading.rows import matches_where
 from dfa4sil.study.reading.screening.biomarkers import screen_biomarkers
 from dfa4sil.study.reading.screening.controls import check_controls
 from dfa4sil.study.reading.subjects import check_lookalikes, read_labels
+from dfa4sil.study.reading.table import Cells, Table, from_frame
 from dfa4sil.study.study import Study
 from dfa4sil.study.wording import count, fold, listing
 
@@ -82,9 +86,10 @@ def read_study(
     What was dropped or assumed is in the Study's `notes`, and dropping data gives one warning.
 
     Args:
-        table: A text file, a workbook, a file of Parquet, Feather, SAS, SPSS, Stata, R, NetCDF or
-            AnnData, or a zip of one; a frame of pandas, polars or Arrow, an xarray Dataset or an
-            AnnData. Or a list of tables, with other biomarkers of the same subjects.
+        table: A text file, a workbook, a file of Parquet, Feather, SAS, SPSS, Stata, R or NetCDF,
+            or a zip of one; a frame of pandas, polars or Arrow, or an xarray Dataset; an AnnData,
+            or a MuData, whose modalities become views, or their files. Or a list of tables, with
+            other biomarkers of the same subjects.
         subject: The column of identifiers, which stay as typed.
         time: The column of times: numbers in any unit, labels such as "Day 7", or dates, which
             are counted in days. With one row a subject, the name to give the times.
@@ -111,9 +116,10 @@ def read_study(
         covariate_table: A second table with the subject column and covariates; all of its columns
             unless `covariates` chooses. Like `samples` and `biomarker_table`, it takes a file, a
             (file, sheet) pair or a frame.
-        layer: The AnnData layer to read in place of X.
-        sheet: A workbook's sheet, an object of an R workspace or a file in a zip, by name or by
-            position from 0. Default: the one that has the named columns.
+        layer: Which of several sets of values to read: an AnnData's layer in place of X, the title
+            above a block, or the words beside the samples' names, such as "LFQ intensity".
+        sheet: A workbook's sheet, an object of an R workspace, a file in a zip or a modality, by
+            name or by position from 0. Default: the one that has the named columns.
         encoding: That of a text file with no byte-order mark. Default: detected.
         delimiter: That of a text file. Default: detected.
         decimal: "." or ",". Default: detected, and refused where the cells leave it open.
@@ -123,7 +129,8 @@ def read_study(
         visit_times: The time of each visit label, such as {"Screening": -14, "V1": 0}. None drops
             a label's rows.
         visit_covariates: Columns that may change from visit to visit, such as the plate.
-        where: The rows to keep: a value, or a list of them, by column.
+        where: The rows to keep: a value, or a list of them, by column. A column of the annotation
+            chooses biomarkers.
         drop_blank_subjects: Whether to drop rows with no subject, such as quality controls.
         limits: The rows or columns that hold the lower and the upper limit, for "censor".
             Default: those with a name such as LOD, LLOQ or ULOQ.
@@ -144,8 +151,9 @@ def read_study(
     if samples is None and sample_column is not None:
         raise Dfa4silError("sample_column= belongs to a sample sheet. Give that with samples=.")
     report = Report()
+    read = _read_several if isinstance(table, list) else _read_views if is_mudata(table) else _read
     try:
-        study = (_read_several if isinstance(table, list) else _read)(sources, options, report)
+        study = read(sources, options, report)
     except Ambiguity as error:
         raise _with_call(error, given) from None
     except MemoryError:
@@ -197,16 +205,19 @@ def _read(sources: Sources, options: Options, report: Report) -> Study:
     times, origins, utc = read_times(time, origin, subjects, decimal, options, report)
     visits = collect_visits(table, subjects, owners, times, found, options, report)
     fixed, by_visit = read_covariates(homes, names, subjects, visits.of_row, options, report)
-    keep = screen_biomarkers(found.biomarkers, visits, options, report)
     annotation = _annotation(found, sources.biomarker_table, options, report)
+    wanted = _wanted_biomarkers(annotation, [table, found.source], options, report)
+    annotation, visits = annotation[wanted], visits.of_biomarkers(wanted)
+    keep = screen_biomarkers(list(annotation.index), visits, options, report)
+    visits = visits.of_biomarkers(keep)
     annotation = renamed(annotation[keep], options.biomarker_names, report)
     study = Study(
         subjects=subjects,
         biomarkers=list(annotation.index),
         offsets=np.append(0, np.cumsum(np.bincount(visits.owners))),
         times=visits.times,
-        values=visits.values[:, keep],
-        censored=None if visits.sides is None else visits.sides[:, keep],
+        values=visits.values,
+        censored=visits.sides,
         covariates=fixed,
         visit_covariates=by_visit,
         annotation=annotation,
@@ -224,7 +235,7 @@ def _read(sources: Sources, options: Options, report: Report) -> Study:
     return attrs.evolve(study, notes=report.notes) if more else study
 
 
-def _annotation(found: Measurements, source: Any, options: Options, report: Report) -> Any:
+def _annotation(found: Measurements, source: Any, options: Options, report: Report) -> pd.DataFrame:
     annotation = found.annotation
     limits = [name for name in annotation.columns if LIMIT_NAME.fullmatch(name)]
     if limits and options.detection_limit != "censor":
@@ -245,6 +256,20 @@ def _annotation(found: Measurements, source: Any, options: Options, report: Repo
     return annotation
 
 
+def _wanted_biomarkers(
+    annotation: pd.DataFrame, tables: list[Table], options: Options, report: Report
+) -> Cells:
+    """True for those that `where` keeps, by its columns that describe no visit."""
+    rest = {n: kept for n, kept in options.where.items() if not any(t.has(n) for t in tables)}
+    if not rest:
+        return np.ones(len(annotation), dtype=bool)
+    about = from_frame(annotation.rename_axis(None), "the biomarkers' annotation")
+    for name in rest:
+        if not about.has(name):
+            tables[0].find(name, "where")
+    return matches_where(about, attrs.evolve(options, where=rest), report)
+
+
 def _read_several(sources: Sources, options: Options, report: Report) -> Study:
     """Tables with other biomarkers of the same subjects, side by side."""
     if not sources.table:
@@ -257,10 +282,8 @@ def _read_several(sources: Sources, options: Options, report: Report) -> Study:
             )
     parts, labels = [], []
     for number, table in enumerate(sources.table, 1):
-        own = Report()
-        parts.append(_read(attrs.evolve(sources, table=table), options, own))
+        parts.append(_read_part(attrs.evolve(sources, table=table), options, report))
         labels.append(name_of(table) if isinstance(table, str | PurePath) else f"table {number}")
-        report.warnings.extend(own.warnings)
     uses = Counter(name for part in parts for name in part.biomarkers)
     if shared := [name for name, times in uses.items() if times > 1]:
         raise Dfa4silError(
@@ -269,3 +292,21 @@ def _read_several(sources: Sources, options: Options, report: Report) -> Study:
             "read each and give them to dfa4sil.join, which keeps such names apart."
         )
     return side_by_side(parts, labels)
+
+
+def _read_views(sources: Sources, options: Options, report: Report) -> Study:
+    """Each modality of a MuData as a view."""
+    with modalities(sources.table, sources.sheet, options) as parts:
+        views = {
+            view: _read_part(attrs.evolve(sources, table=data, sheet=None), own, report, view)
+            for view, (data, own) in parts.items()
+        }
+    return join(views)
+
+
+def _read_part(sources: Sources, options: Options, report: Report, view: str = "") -> Study:
+    """A study with its own notes, whose warnings go into `report`."""
+    own = Report()
+    study = _read(sources, options, own)
+    report.warnings.extend(f"{view}: {line}" if view else line for line in own.warnings)
+    return study

@@ -3,11 +3,12 @@
 import re
 from typing import Any
 
+import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.cells.labels import with_labels_as_times
-from dfa4sil.study.reading.cells.numbers import looks_numeric, missing_cells
+from dfa4sil.study.reading.cells.numbers import MISSING_TEXT, looks_numeric, missing_cells
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Options, Report
@@ -36,7 +37,8 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
     table = table.set_aside(_describing_rows(table, subject, time, options))
     dated = _dated_rows(table, subject, time, options)
     wanted = matches_where(table, options, report)
-    if options.drop_blank_subjects and (blank := blanks(table.columns[subject]) & dated).any():
+    blank = missing_cells(table.columns[subject], attrs.evolve(options, missing=()), MISSING_TEXT)
+    if options.drop_blank_subjects and (blank := blank & dated).any():
         report.notes.append(
             f"Dropped {count(int(blank.sum()), 'row')} with no subject: "
             f"{table.places(np.flatnonzero(blank))}."

@@ -1,7 +1,6 @@
 """A file described to someone who has named no column yet, with the call that should read it."""
 
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from itertools import islice
@@ -23,29 +22,10 @@ from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, under_names
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.reader import read_study
-from dfa4sil.study.reading.screening.words import words_of
+from dfa4sil.study.reading.screening.roles import long_columns, named_like
 from dfa4sil.study.reading.table import Table
 from dfa4sil.study.wording import count, fold, listing, quote
 
-# The usual names of each role, as words, from the likeliest down.
-_ID = r"(?: ?(?:id|no|nr|num|number|code))?"
-_ROLES = {
-    "subject": (
-        rf"usubjid|(?:\w+ )?(?:subject|patient|participant|person|donor|individual){_ID}",
-        rf"subjid|pid|ptid|eid|record id|(?:pat|pt|subj|animal|mouse|child|infant|host){_ID}",
-        r"id|\w+ (?:nr|no)",
-    ),
-    "time": (
-        r"time|days?|weeks?|months?|hours?|lbdy|ady|study day",
-        r"(?:\w+ )?date(?: \w+)?|lbdtc|adtm?|charttime|(?:days?|weeks?|months?) .*",
-        r"time ?point|a?visit.*|collection.*|.*event name|measured|years?|\w+ (?:time|days?)",
-    ),
-    "value_column": (r"lbstresn|aval|valuenum|value as number|npx", r"value|result|lborres|conc.*"),
-    "biomarker_column": (
-        r"lbtestcd|paramcd|assay|analyte|biomarker|test(?: name)?|feature|metabolite|protein",
-        r"variable|param(?:eter)?|label|itemid|name|measurement.*|marker|gene",
-    ),
-}
 _ANY = Options(subject="subject", time="time", ragged=True)
 _SHEET = "samples.csv"
 _MOST_PAGES, _MOST_COLUMNS, _MOST_TRIES = 12, 30, 5
@@ -90,12 +70,6 @@ def suggest_call(path: str | os.PathLike[str]) -> Suggestion:
     return first or _needs_a_sheet(description, tables, len(book.pages) > 1)
 
 
-def _named(names: list[str], role: str) -> list[str]:
-    spaced = {name: " ".join(words_of(name)) for name in names[:500]}
-    found = (n for form in _ROLES[role] for n in spaced if re.fullmatch(form, spaced[n]))
-    return list(dict.fromkeys(found))
-
-
 def _headed(page: Page) -> Table:
     """Under the row that names a subject and a time, or else the first full row of words."""
     if not isinstance(page, Grid):
@@ -105,7 +79,7 @@ def _headed(page: Page) -> Table:
     filled = [len(row) - row.count("") for row in rows]
 
     def rank(i: int) -> tuple[bool, ...]:
-        keyed = bool(_named(rows[i], "subject") and _named(rows[i], "time"))
+        keyed = bool(named_like(rows[i], "subject") and named_like(rows[i], "time"))
         full = 3 * filled[i] > 2 * max(filled)
         worded = is_text(page.cells[i, :200], _ANY)
         sampled = worded and filled[i] > 2 and any(map(SAMPLE_NAME.fullmatch, rows[i]))
@@ -151,8 +125,8 @@ def _guesses(path: Any, tables: dict[str, Table], several: bool) -> Iterator[dic
             for other in by_size[: by_size.index(title)]:
                 if _shares_names(table, tables[other]):
                     sheet = {"sheet": other, "samples": (os.fspath(path), title)}
-                    yield keys | sheet | _long(tables[other])
-            yield keys | _long(table) | ({"sheet": title} if several else {})
+                    yield keys | sheet | long_columns(tables[other].names)
+            yield keys | long_columns(table.names) | ({"sheet": title} if several else {})
 
 
 def _shares_names(sheet: Table, results: Table) -> bool:
@@ -179,10 +153,10 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
         if 1 < len(set(cells)) < len(cells) and not _holds_numbers(table, table.find(name, ""))
     ]
     dated = [name for name, cells in filled.items() if all(map(is_date, cells[:20]))]
-    subjects = _named(list(filled), "subject")
-    times = list(dict.fromkeys(_named(list(filled), "time") + dated))
-    if not (subjects and times) and _named(labels, "subject") and _named(labels, "time"):
-        yield {role: _named(labels, role)[0] for role in ("subject", "time")}
+    subjects = named_like(list(filled), "subject")
+    times = list(dict.fromkeys(named_like(list(filled), "time") + dated))
+    if not (subjects and times) and named_like(labels, "subject") and named_like(labels, "time"):
+        yield {role: named_like(labels, role)[0] for role in ("subject", "time")}
     if times and not subjects:
         others = [name for name in recurring if name not in times]
         subjects = sorted(others, key=lambda name: -len(set(filled[name])))[:1]
@@ -192,7 +166,7 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
         if alone and split and is_evident(split):
             stems = list(dict.fromkeys(stem for stem, _ in split.values()))
             fixed = [n for n in filled if n != subject and table.find(n, "") not in split]
-            time = next(iter(_named(stems, "time")), "visit")
+            time = next(iter(named_like(stems, "time")), "visit")
             yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
         for time in (name for name in times if name != subject and len(set(filled[name])) > 1):
             fixed = [] if alone else _fixed(table, subject, [n for n in filled if n != time])
@@ -210,11 +184,6 @@ def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
     return [name for name in steady.index[steady] if frame[name].nunique() > 1][:12]
 
 
-def _long(table: Table) -> dict[str, str]:
-    found = {role: _named(table.names, role) for role in ("biomarker_column", "value_column")}
-    return {role: names[0] for role, names in found.items()} if all(found.values()) else {}
-
-
 def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], bool]:
     """The arguments with what the reader's refusals add to them, why, and whether they read."""
     remarks = []
@@ -227,7 +196,7 @@ def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[s
             remarks.append(str(error).partition("\nThe call would be")[0])
             settle = error.settle if isinstance(error, Ambiguity) else {}
             arguments = arguments | settle
-            if not settle or ... in settle.get("visit_times", {}).values():
+            if not settle or ... in [*settle.values(), *settle.get("visit_times", {}).values()]:
                 break
         else:
             return arguments, [*remarks, f"That reads {headline(study)}."], True
@@ -242,7 +211,9 @@ def _needs_a_sheet(description: list[str], tables: dict[str, Table], several: bo
 
     title = max(tables, key=size)
     table = tables[title]
-    arguments = {"subject": "subject", "time": "time", "samples": _SHEET} | _long(table)
+    arguments = {"subject": "subject", "time": "time", "samples": _SHEET} | long_columns(
+        table.names
+    )
     named = [j for j, name in enumerate(table.names) if SAMPLE_NAME.fullmatch(name)]
     texts = [j for j in range(min(len(table.names), 50)) if not _holds_numbers(table, j)]
     down = spelt(table.columns[(named or texts or [0])[0]]) if table.names else []

@@ -21,6 +21,10 @@ from dfa4sil.study.wording import fold, listing, quote, suggest, tidy
 Cells = NDArray[Any]
 # What pandas and readr call a column that had no name.
 _NAMELESS = re.compile(r"Unnamed: \d+|\.\.\.\d+")
+_NO_SUBJECT = (
+    " If it names only samples, give their subjects and times in samples=. `dfa4sil check FILE` "
+    "describes a file and suggests a call."
+)
 
 
 @attrs.frozen(eq=False)
@@ -90,10 +94,11 @@ class Table:
         found = [j for j in loose if self.names[j] == name] or loose
         if not found:
             known = [name for name in self.names if name]
+            close = suggest(name, known)
             raise Dfa4silError(
                 f"There is no {self.column_word} {quote(name)} in {self.source}."
-                f"{suggest(name, known)} Its {self.column_word}s are {listing(known, 12)}. Correct "
-                f"{option}=, or the header."
+                f"{close} Its {self.column_word}s are {listing(known, 12)}. Correct "
+                f"{option}=, or the header.{_NO_SUBJECT * (option == 'subject' and not close)}"
             )
         if len(found) > 1:
             raise Dfa4silError(
@@ -105,7 +110,7 @@ class Table:
     def place(self, row: int, column: int | None = None) -> str:
         """Such as "column 'crp', line 12 of visits.csv"."""
         where = f"{self.row_word} {self.rows[row]} of {self.source}"
-        if column is None:
+        if column is None or not self.column_word:
             return where
         return f"{self.column_word} {quote(self.names[column])}, {where}"
 
@@ -175,7 +180,8 @@ def plain_text(text: str) -> str:
 def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     """A DataFrame's columns, and its index levels where they have names."""
     if frame.columns.nlevels > 1:
-        raise Dfa4silError(f"The columns of {source} have several levels. Give each one name.")
+        joined = [" ".join(filter(None, map(column_name, levels))) for levels in frame.columns]
+        frame = frame.set_axis(joined, axis=1)
     size_limits.check_shape(len(frame), frame.shape[1], source[:1].upper() + source[1:])
     named = [(name, column) for name, column in frame.items()]
     for level, name in enumerate(frame.index.names):

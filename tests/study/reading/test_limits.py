@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -66,6 +67,14 @@ def far_cell(path):
     book.save(path)
 
 
+def stray_cell(path):
+    """Within the limit of cells, but calamine would abort on allocating its rectangle."""
+    book = openpyxl.Workbook()
+    book.active.append(["subject", "time", "x"])
+    book.active["AS1048576"] = 1
+    book.save(path)
+
+
 def within_limits(path):
     path.write_text("subject,time" + ",x" * 998 + "\n" + ("10," * 999 + "10\n") * 3000)
 
@@ -81,6 +90,7 @@ def within_limits(path):
         (long_and_sparse, 100, "7,100 visits by 7,100 biomarkers"),
         (packed_workbook, 100, "unpacked, is larger than the limit of 500 MB"),
         (far_cell, 100, "row 1,048,576 and column 16,384"),
+        (stray_cell, 1000, "row 1,048,576 and column 45.*Delete stray cells"),
         (within_limits, 100, "memory"),
     ],
 )
@@ -95,7 +105,7 @@ def test_refused_under_a_cap(tmp_path, write, megabytes, words):
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
     )
     path.unlink()
-    assert words in run.stdout, run.stderr
+    assert re.search(words, run.stdout), run.stderr
 
 
 def test_the_need_is_weighed_against_the_free_memory(monkeypatch):

@@ -1,13 +1,17 @@
 import contextlib
+import csv
 import io
+import re
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 from dfa4sil import Dfa4silError, Study, read_study
 from dfa4sil.study import read_visits
+from dfa4sil.study.censoring import marked
 from dfa4sil.study.identifiers import natural_key
 from dfa4sil.study.storage import study_from_dataset, study_to_dataset
 
@@ -94,6 +98,111 @@ def test_any_study_survives_the_long_layout_and_storage():
         assert study_from_dataset(study_to_dataset(study)) == study
 
 
+def omics_study(seed):
+    """Awkward values under names of the usual kind, which the layouts have to tell from labels."""
+    rng = np.random.default_rng(seed)
+    pool = ["IL-6", "1,3-diol", "CD4", "α-toc", "PC 34:1", "g__Blautia", "Total-C", "hsa-miR-21"]
+    biomarkers = sorted(rng.choice(pool, rng.integers(2, 7), replace=False), key=natural_key)
+    grid = [0, 0.5, 3, 14, 365]
+    visits = [np.sort(rng.choice(grid, rng.integers(2, 6), replace=False)) for _ in range(4)]
+    times = np.concatenate(visits)
+    values = np.array([[number(rng) for _ in biomarkers] for _ in times])
+    values[:, 1:][rng.random((len(times), len(biomarkers) - 1)) < 0.2] = np.nan
+    values[:2] = [[0.5], [2.25]]
+    sides = rng.choice([0, 0, 0, 0, 0, -1, 1], values.shape) * ~np.isnan(values)
+    return Study(
+        subjects=["007", "7", "P2", "P10"],
+        biomarkers=list(map(str, biomarkers)),
+        offsets=np.cumsum([0, *map(len, visits)]),
+        times=times,
+        values=values,
+        censored=sides,
+        covariates=pd.DataFrame({"arm": rng.choice(["x, y", "é"], 4)}),
+        visit_covariates=pd.DataFrame({"plate": rng.choice(["p1", "p2"], len(times))}),
+    )
+
+
+def laid_out(study, layout, rng):
+    """The rows of a file, its sample sheet or None, and the options that it needs."""
+    frame, names = study.to_dataframe(), list(study.biomarkers)
+    frame[names] = marked(pd.DataFrame(study.values, columns=names), study.censored)
+    frame["sample"] = [f"S{i}" for i in rng.permutation(len(frame))]
+    frame = frame.sample(frac=1, random_state=rng).astype(object)
+    frame = frame.where(frame.notna(), "")
+    sheet = frame[["sample", "subject", "time", "arm"]].sample(frac=1, random_state=rng)
+
+    def rows(part):
+        return [list(part), *part.to_numpy().tolist()]
+
+    samples, plates = list(frame["sample"]), list(frame["plate"])
+    down = rows(frame[["sample", "plate", *names]])
+    across = [[name, f"path {len(name)}", *frame[name]] for name in names]
+    if layout == "samples in rows":
+        units, foot = ["Unit", "", *["mg/L"] * len(names)], ["Exported today"]
+        return [["Results"], [], down[0], units, *down[1:], [], foot], sheet, {}
+    if layout == "header over a corner":
+        head = [["", "", "SeqId", *names], ["", "", "Organism", *["Human"] * len(names)]]
+        body = [[*row[:2], "", *row[2:]] for row in down[1:]]
+        return (
+            [["^TABLE_BEGIN"], *head, ["sample", "plate", *[""] * (len(names) + 1)], *body],
+            sheet,
+            {},
+        )
+    if layout == "samples in columns":
+        head = [["", "Sample", *samples], ["", "plate", *plates]]
+        return [*head, ["Name", "Pathway", *["group"] * len(frame)], *across], sheet, {}
+    if layout == "between markers":
+        block = [["Samples", "", *samples], ["plate", "", *plates], *across]
+        return [["TITLE", "x"], ["DATA_START"], *block, ["DATA_END"], ["#END"]], sheet, {}
+    if layout == "one row a measurement":
+        long = frame.melt(["sample", "plate"], names, "Assay", "NPX").query("NPX != ''")
+        return rows(long), sheet, {"biomarker_column": "Assay", "value_column": "NPX"}
+    if layout == "one column a visit":
+        return frame.drop(columns="sample").T.reset_index().to_numpy().tolist(), None, {}
+    if layout == "visit labels":
+        labelled = frame.assign(time=[f"Day {time:g}" for time in frame["time"]])
+        return rows(labelled.drop(columns="sample")), None, {}
+    wide = frame.pivot(index=["subject", "arm"], columns="time", values=[*names, "plate"])
+    wide.columns = [f"{name}_{time:g}" for name, time in wide.columns]
+    return rows(wide.where(wide.notna(), "").reset_index()), None, {}
+
+
+def written(rows, container):
+    if container == "xlsx":
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append([None if cell == "" else cell for cell in row])
+        book.save(data := io.BytesIO())
+        return io.BytesIO(data.getvalue())
+    if container == ";":
+        rows = [[re.sub(r"^([<>]?-?\d+)\.", r"\1,", str(cell)) for cell in row] for row in rows]
+    csv.writer(text := io.StringIO(), delimiter=container).writerows(rows)
+    return io.BytesIO(text.getvalue().encode())
+
+
+LAYOUTS = [
+    "samples in rows",
+    "header over a corner",
+    "samples in columns",
+    "between markers",
+    "one row a measurement",
+    "one column a visit",
+    "one row a subject",
+    "visit labels",
+]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_any_study_survives_each_layout(layout):
+    roles = {"covariates": "arm", "visit_covariates": "plate", "detection_limit": "censor"}
+    for seed in range(16):
+        study, container = omics_study(seed), [",", "\t", ";", "xlsx"][seed % 4]
+        rows, sheet, options = laid_out(study, layout, np.random.default_rng(seed))
+        assert read_study(written(rows, container), samples=sheet, **roles, **options) == study, (
+            seed
+        )
+
+
 FRAME = pd.DataFrame(
     {
         "subject": ["a", "a", "b", "c"],
@@ -160,6 +269,20 @@ def test_a_damaged_file_raises_only_our_error(dialect, spoil, trials):
         except Dfa4silError:
             refused += 1
     assert refused > trials / 4
+
+
+def test_a_damaged_file_of_each_layout_raises_only_our_error():
+    rng, study, refused = np.random.default_rng(3), omics_study(0), 0
+    for layout in LAYOUTS:
+        rows, sheet, options = laid_out(study, layout, rng)
+        whole = written(rows, "\t").getvalue()
+        for _ in range(50):
+            data = io.BytesIO(damage(whole, rng))
+            try:
+                read_study(data, samples=sheet, detection_limit="censor", **options).describe()
+            except Dfa4silError:
+                refused += 1
+    assert 100 < refused < 400
 
 
 def test_a_damaged_dataframe_raises_only_our_error():

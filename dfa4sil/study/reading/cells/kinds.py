@@ -6,6 +6,7 @@ from typing import Any
 
 from dfa4sil.study.reading.cells.dates import is_date
 from dfa4sil.study.reading.cells.numbers import (
+    NOT_DETECTED,
     UNNUMBERED_LIMIT,
     is_number,
     looks_numeric,
@@ -13,8 +14,6 @@ from dfa4sil.study.reading.cells.numbers import (
 )
 from dfa4sil.study.reading.options import Options
 from dfa4sil.study.reading.table import Cells
-
-_NOT_DETECTED = re.compile(r"(?i)n\.?[dfq]\.?|n/[df]")
 
 
 def is_numeric(column: Cells, options: Options) -> bool:
@@ -40,7 +39,7 @@ def is_result(cell: Any) -> bool:
     if looks_numeric(cell):
         return not is_date(cell)
     return isinstance(cell, str) and bool(
-        UNNUMBERED_LIMIT.fullmatch(cell) or _NOT_DETECTED.fullmatch(cell) or cell[:1] in ("#", "=")
+        UNNUMBERED_LIMIT.fullmatch(cell) or NOT_DETECTED.fullmatch(cell) or cell[:1] in ("#", "=")
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dfa4sil.study.identifiers import as_identifier, natural_key
+from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.reading.cells.numbers import is_number, parse_number
 from dfa4sil.study.reading.cells.times import holds_dates
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
@@ -81,6 +81,8 @@ def _read_labels(
     if len(units) != 1 or len(times) < len(labels):
         raise _refusal(keys, times, table, j, options)
     unit = units.pop()
+    if all(re.fullmatch(r"[\d., ]+m", keys[label]) for label in read):
+        unit = "months or minutes"
     report.facts.append(f"Visit labels: read as {unit}")
     if starts:
         report.notes.append(f"Took {quote(as_identifier(starts[0]))} for time 0.")
@@ -106,10 +108,16 @@ def _timed(keys: dict[Any, str], whole: bool) -> dict[Any, tuple[float, str]]:
     joins = any(not float(m["number"].replace(",", ".")) for m in attached)
     if attached and not joins and len(attached) == len(found):
         return {}
+    units = {
+        m["unit"]: next(u for u, (names, _) in _UNITS.items() if re.fullmatch(names, m["unit"]))
+        for m in found.values()
+    }
+    if "m" in units and {"seconds", "minutes", "hours"} & set(units.values()):
+        units["m"] = "minutes"
     return {
         label: (
             float(m["sign"] * (not joins or m not in attached) + m["number"].replace(",", ".")),
-            next(unit for unit, (names, _) in _UNITS.items() if re.fullmatch(names, m["unit"])),
+            units[m["unit"]],
         )
         for label, m in found.items()
     }
@@ -127,7 +135,7 @@ def _refusal(
     proposal: dict[str, Any] = dict(options.visit_times)
     plain = [label for label in keys if _is_plain(label)]
     beside = bool(plain) and not any(map(_is_plain, options.visit_times))
-    for label in sorted(keys, key=lambda label: natural_key(keys[label])):
+    for label in keys:
         time: Any = ...
         if label in hints and not beside:
             time = round(hints[label][0] * _UNITS[hints[label][1]][1] / _UNITS[units[0]][1], 6)
@@ -141,7 +149,7 @@ def _refusal(
     if odd:
         fault = "is no number, no date and no time such as 'Day 7'"
     elif len(units) > 1:
-        fault = f"is among labels in {' and '.join(units)}"
+        fault = f"is among labels in {', '.join(units[:-1])} and {units[-1]}"
     else:
         fault = "is among labels of another kind" if beside else "has no time in visit_times="
     row = table.columns[j].tolist().index(first)

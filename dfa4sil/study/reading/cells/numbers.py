@@ -34,6 +34,7 @@ _LIMIT = re.compile(r"(<=?|>=?|[≤≥＜＞])\s*(.+)")
 UNNUMBERED_LIMIT = re.compile(
     r"(?i)[<>]\s*[a-z]+|b?l?lo[dq]|bl[dq]|b[dq]l|ulo[dq]|not detected|oor\s*[<>]"
 )
+NOT_DETECTED = re.compile(r"(?i)n[./]?[dfq]\.?|undetect\w+")
 _DOUBTFUL = r"[-+−]?[1-9]\d{0,2}[.,\s]\d{3}"
 _DAMAGED = re.compile(r"[-+~]?[\d.,][\d.,\s]*(?:[%*]+|[^\W\d]{1,5}/\S+|[µμmnpk]?(?:g|mol|M|L|l))?")
 _PLAIN = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
@@ -223,6 +224,12 @@ class NumberReader:
         rule = self.options.detection_limit
         match = _LIMIT.fullmatch(text)
         limit = parse_number(match[2], self.decimal) if match else None
+        if rule == "censor" and NOT_DETECTED.fullmatch(text):
+            self.doubts.append(
+                f"Took {quote(text)} for not detected. If it means not done, give "
+                f"missing={[*self.options.missing, text]}."
+            )
+            text = "<LOD"
         if rule == "censor" and (limit is not None or UNNUMBERED_LIMIT.fullmatch(text)):
             self.censored.append((row, j, 1 if re.search("(?i)[>≥＞]|^ulo", text) else -1))
             return math.nan if limit is None else limit
@@ -267,7 +274,7 @@ class NumberReader:
             if self.options.detection_limit:
                 return Dfa4silError(
                     f"{start} gives no positive limit to work from{more}. Write the limit, as in "
-                    "<0.5, or use detection_limit='censor' with a row or column of limits."
+                    "<0.5, or use detection_limit='censor'."
                 )
             return Ambiguity(
                 f"{start} is a detection limit, not a number{more}. detection_limit='censor' keeps "
@@ -289,8 +296,8 @@ class NumberReader:
         # A cell with digits holds a value, which missing= would throw away.
         if re.search(r"\d", text) and not text.startswith("#"):
             return Dfa4silError(f"{start} is not a number{more}. Correct it.{mend}")
-        if re.fullmatch(r"(?i)n[./]?d\.?", text):
-            mend = f" If it means not detected, write the limit instead, as in <0.5.{mend}"
+        if limits and NOT_DETECTED.fullmatch(text):
+            mend = f" If it means not detected, give detection_limit='censor' instead.{mend}"
         return Dfa4silError(
             f"{start} is not a number{more}. Correct it or, if it stands for a value that was not "
             f"measured, give missing={[*self.options.missing, text[:70]]}.{mend}"
@@ -303,7 +310,7 @@ class NumberReader:
         if self.tally["grouped"]:
             grouped = count(self.tally["grouped"], "cell")
             report.notes.append(f"Read thousands separators in {grouped}.")
-        for doubt in self.doubts[:3]:
+        for doubt in list(dict.fromkeys(self.doubts))[:3]:
             report.warn(doubt)
         if self.tally["limit"]:
             report.notes.append(

@@ -25,7 +25,11 @@ DAY = np.timedelta64(1, "D")
 # The day numbers that spreadsheets give to 1982 and to 2064.
 _SERIALS = (30_000, 60_000)
 # What SAS and Stata count from 1960, and R from 1970, for about 1980 to 2040; and a day in each.
-_COUNTS = {"days": (3_650, 30_000, 1), "seconds": (3e8, 2.6e9, 86_400)}
+_COUNTS = {
+    "days": (3_650, 30_000, 1),
+    "seconds": (3e8, 2.6e9, 86_400),
+    "milliseconds": (3e11, 2.6e12, 86_400_000),
+}
 _DATE_NAME = re.compile(
     r"[A-Z0-9]*[A-Z]DTM?|(?i:(?:.*[ _.])?(?:dt|dtm)|.*(?:(?<!up)date|datum|timestamp).*)"
 )
@@ -132,14 +136,14 @@ def _from_first_visit(times: Cells, time: Column, options: Options, report: Repo
             continue
         if _DATE_NAME.fullmatch(name):
             report.warn(
-                f"The times {low:.10g} to {high:.10g} in {quote(name)} look like dates stored as "
+                f"The times {low:.13g} to {high:.13g} in {quote(name)} look like dates stored as "
                 f"numbers of {unit}, as SAS and R store them, so they were counted in days from "
                 "each subject's first visit. origin= names a column with another start."
             )
             return since / day
         if since.max() < low / 2:
             report.warn(
-                f"Kept the times {low:.10g} to {high:.10g} as numbers, though they look like the "
+                f"Kept the times {low:.13g} to {high:.13g} as numbers, though they look like the "
                 f"dates of SAS, Stata or R, in {unit}. {mend}"
             )
     return times

@@ -74,7 +74,7 @@ class Book:
                 best, tied = (score, page), []
             tied += [title] * (score == best[0])
         if faults and (best is None or not best[0][0]):
-            raise faults[0]
+            raise faults[0] if len(faults) == 1 else Dfa4silError("\n".join(map(str, faults[:3])))
         if len(tied) > 1 and best and best[0][0]:
             raise self._several(tied, option)
         if best is None or not (len(best[1]) or getattr(best[1], "names", None) is not None):

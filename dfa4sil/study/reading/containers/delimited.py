@@ -102,7 +102,9 @@ def _find_dialect(
         if held == len(keys) and filled > 1:
             return (held, held, len(text)), delimiter, first + start
         seen = keys & set().union(*searched(_loose_records(head, delimiter))) if held else ()
-        if (len(seen), held, filled) > best[0] and (held or delimiter != " "):
+        # "LFQ intensity K6" at the end of a line shows one name, and is no sign of spaces.
+        chance = not held or (best[0][2] > 1 and 2 * len(seen) < len(keys))
+        if (len(seen), held, filled) > best[0] and not (delimiter == " " and chance):
             best = (len(seen), held, filled), delimiter, first + start
     return best
 

@@ -32,7 +32,7 @@ _UNPACK = "archive. Unpack it, and give the table"
 _FOREIGN = {
     rb"\s*\{.{0,2000}Biological Observation Matrix": _BIOM,
     rb"\x89HDF.*?biom-format": _BIOM,
-    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or NetCDF file, whose name must end in .nc or .h5ad",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "HDF5 or NetCDF, whose name must end in .nc, .h5ad or .h5mu",
     rb"FEA1": "a Feather file of version 1. Load it with pandas.read_feather, and give that",
     rb"%PDF": "a PDF document. Ask for the table as CSV or xlsx",
     rb"SQLite format 3\x00": "an SQLite database. Load the table with pandas.read_sql",

@@ -48,7 +48,7 @@ def open_source(
     if table is None:
         raise Dfa4silError(
             f"Cannot read a table from a {type(source).__name__}. Give a path, an open file, a "
-            "frame of pandas, polars or Arrow, an xarray Dataset or an AnnData."
+            "frame of pandas, polars or Arrow, an xarray Dataset, an AnnData or a MuData."
         )
     return Book(table.source, {table.source: lambda: table}), None
 

@@ -1,5 +1,8 @@
 """One row a measurement: a column or several name the biomarker, and one holds its value."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -11,8 +14,9 @@ from dfa4sil.study.reading.cells.kinds import is_text
 from dfa4sil.study.reading.layouts.annotation import as_annotation
 from dfa4sil.study.reading.layouts.detection_limits import limits_beside
 from dfa4sil.study.reading.layouts.measurements import Measurements, read_block
-from dfa4sil.study.reading.layouts.names import choose, read_names
-from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.layouts.names import choose, read_names, spelt
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
+from dfa4sil.study.reading.screening.roles import long_columns
 from dfa4sil.study.reading.screening.units import check_long_units, is_unit_name
 from dfa4sil.study.reading.subjects import check_lookalikes
 from dfa4sil.study.reading.table import Cells, Table, blanks
@@ -58,6 +62,23 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
     biomarkers = list(chosen.values())
     annotation = as_annotation(about, biomarkers, found.decimal, options)
     return rows, attrs.evolve(found, biomarkers=biomarkers, annotation=annotation, which=which)
+
+
+def refuse_if_long(table: Table, keys: Sequence[int], options: Options) -> None:
+    """Ask for the two columns, if most `keys` repeat and the names are those of this layout."""
+    guess: dict[str, Any] = dict(long_columns(table.names))
+    settled = options.repeats or options.where or options.fill_subjects
+    if not (guess and keys) or table.restarts or (settled and not options.biomarker_column):
+        return
+    visits = [key for key in zip(*(spelt(table.columns[j]) for j in keys), strict=True) if all(key)]
+    if 0 < 2 * len(set(visits)) <= len(visits):
+        guess["biomarker_column"] = list(options.biomarker_column) or guess["biomarker_column"]
+        raise Ambiguity(
+            f"{table.source} has several rows for each visit, and seems to have one row a "
+            "measurement. If so, give both biomarker_column= and value_column=. If the rows are "
+            "replicates, give repeats=.",
+            **guess,
+        )
 
 
 def _with_numbers(

@@ -9,8 +9,10 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
-from dfa4sil.study.reading.cells.labels import BASELINE, UNIT
+from dfa4sil.study.reading.cells.labels import BASELINE, UNIT, with_labels_as_times
 from dfa4sil.study.reading.cells.numbers import missing_cells
+from dfa4sil.study.reading.grid import Grid
+from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.table import Table, blanks, match_key, objects
 from dfa4sil.study.wording import listing, quote
@@ -21,6 +23,7 @@ _LABEL = (
     rf"(?:{UNIT}|visit|time|tp|fu|v|t)(?:(?<![^a-z][a-z])[ _.])?{_NUMBER}|"
     rf"{_NUMBER}[ _]?(?:{UNIT})?|{BASELINE}|screening|pre|post|follow[ _.-]?up"
 )
+VALUE = "value"
 # A column's position, and the biomarker and the visit that its name holds.
 Split = dict[int, tuple[str, str]]
 
@@ -28,7 +31,7 @@ Split = dict[int, tuple[str, str]]
 def split_names(table: Table, options: Options) -> Split:
     """The columns that are one of a series, under the way of splitting that finds the most."""
     own = "".join(re.escape(label) + "|" for label in options.visit_times)
-    label = f"(?P<label>{own}{_LABEL})"
+    label = f"(?P<label>{own}(?:{_LABEL})(?:_arm_\\d+)?)"
     stems = [options.time, *options.visit_covariates, *(options.biomarkers or ())]
     stem = "(?P<stem>" + "".join(re.escape(name) + "|" for name in stems) + ".+?)"
     forms = [
@@ -39,14 +42,16 @@ def split_names(table: Table, options: Options) -> Split:
     ]
     fixed = set(map(match_key, [options.subject, *(options.covariates or ()), *options.ignore]))
     names = {j: name for j, name in enumerate(table.names) if match_key(name) not in fixed}
+    # Columns that are called by the visit alone hold one biomarker, or that which each row names.
+    bare = {j: (VALUE, name) for j, name in names.items() if re.fullmatch(label, name, re.I)}
     best: Split = {}
     for form in forms:
-        pattern = re.compile(form, re.IGNORECASE)
-        matches = ((j, pattern.fullmatch(name)) for j, name in names.items())
-        found = _in_series({j: (m["stem"], m["label"]) for j, m in matches if m})
-        if len(found) > len(best):
+        pattern = re.compile(rf"{form}(?P<unit> [(\[][^()]*[/%][^()]*[)\]])?", re.IGNORECASE)
+        matches = ((j, pattern.fullmatch(name)) for j, name in names.items() if j not in bare)
+        split = {j: (m["stem"] + (m["unit"] or ""), m["label"]) for j, m in matches if m}
+        if len(found := _in_series(split)) > len(best):
             best = found
-    return best
+    return _in_series(bare) if len(bare) > len(best) else best
 
 
 def _in_series(split: Split) -> Split:
@@ -67,9 +72,10 @@ def is_evident(split: Split) -> bool:
 
 
 def has_one_row_a_subject(table: Table, options: Options) -> bool:
-    """Whether nearly every identifier stands once."""
+    """Whether nearly every identifier stands once, or once for each biomarker that rows name."""
     cells = table.columns[table.find(options.subject, "subject")]
-    named = cells[~blanks(cells)].tolist()
+    tests = [table.columns[table.find(n, "")] for n in options.biomarker_column if table.has(n)]
+    named = list(zip(*(column[~blanks(cells)].tolist() for column in [cells, *tests]), strict=True))
     return 0 < 4 * len(named) <= 5 * len(set(named))
 
 
@@ -90,7 +96,7 @@ def unfolded(table: Table, options: Options, report: Report) -> Table:
             )
         return table
     asked = set(map(match_key, [options.time, *(options.biomarkers or ())])) & set(stems)
-    if not (asked or options.visit_times or is_evident(split)):
+    if not (asked or options.visit_times or options.biomarker_column or is_evident(split)):
         raise Ambiguity(
             f"There is no column {quote(options.time)} in {table.source}, which has one row a "
             f"subject. If the numbers in {example} are times, name the biomarkers without them in "
@@ -105,7 +111,52 @@ def unfolded(table: Table, options: Options, report: Report) -> Table:
             f"Took {listing(labels)} in names such as {example} for times. If they only number "
             "the visits, give each one's time in visit_times=."
         )
+    lengths = Counter(match_key(stem) for stem, _ in split.values())
+    if lone := [j for j, (stem, _) in split.items() if lengths[match_key(stem)] == 1]:
+        report.warn(
+            f"Took {listing(table.names[j] for j in lone)} for biomarkers seen at one visit, such "
+            f"as {quote(split[lone[0]][0])} at {quote(split[lone[0]][1])}. Name any that are not "
+            "in covariates= or ignore=."
+        )
+    if not timed:
+        _check_labels(table, split, options)
     return _one_row_a_visit(table, split, stems, labels, options)
+
+
+def _check_labels(table: Table, split: Split, options: Options) -> None:
+    """Refuse labels that hold no time here, where their place is the column that they head."""
+    labels = objects([label.replace(",", ".") for _, label in split.values()])
+    header = Table(table.source, [""], [labels], np.array(list(split)) + 1, "the name of column")
+    with_labels_as_times(attrs.evolve(header, column_word=""), 0, options, Report())
+
+
+def under_two_rows(grid: Grid, top: int, options: Options, report: Report) -> Table | None:
+    """The table, if one header row has the biomarkers and another their visits.
+
+    A name that spans several columns may stand over the first alone. pandas writes the subject's
+    name on a third row.
+    """
+    key = [match_key(cell) for cell in grid.cells[top]].index(match_key(options.subject))
+    alone = (grid.cells[top, key + 1 :] == "").all()
+    for upper in [top - 2] if alone else [top, top - 1]:
+        if not 0 <= upper < len(grid) - 2 or (upper == top and grid.cells[top + 1, key] != ""):
+            continue
+        above, below = (spelt(grid.cells[i]) for i in (upper, upper + 1))
+        names, pairs, spanning = spelt(grid.cells[top]), dict[int, tuple[str, str]](), ""
+        for j in range(key + 1, len(names)):
+            spanning = above[j] or spanning
+            if spanning and below[j]:
+                pairs[j] = spanning, below[j]
+        for visit in (1, 0):
+            labels = [pair[visit] for pair in pairs.values()]
+            own = {match_key(label) for label in options.visit_times}
+            timed = (re.fullmatch(_LABEL, x, re.I) or match_key(x) in own for x in labels)
+            if all(timed) and 1 < len(set(labels)) < len(labels):
+                for j, pair in pairs.items():
+                    names[j] = f"{pair[1 - visit]}_{pair[visit]}"
+                header = objects([a or b or c for a, b, c in zip(names, below, above, strict=True)])
+                return grid.results(header, sorted({upper, upper + 1, top}), options, report)
+    return None
 
 
 def _spellings(names: Iterable[str]) -> dict[str, str]:

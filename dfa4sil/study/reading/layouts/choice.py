@@ -8,9 +8,10 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.containers.sources import as_table, open_source
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page, header_rank, with_header
-from dfa4sil.study.reading.layouts.by_measurement import read_long
-from dfa4sil.study.reading.layouts.by_subject import unfolded
+from dfa4sil.study.reading.layouts.by_measurement import read_long, refuse_if_long
+from dfa4sil.study.reading.layouts.by_subject import VALUE, under_two_rows, unfolded
 from dfa4sil.study.reading.layouts.by_visit import read_wide
+from dfa4sil.study.reading.layouts.detection_limits import bound_by_extremes
 from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.sample_sheet import read_with_sheet
@@ -31,10 +32,13 @@ def read_rows(
         table = _visits(_page(samples, None, options, report, "samples"), plain, report)
         table, found = read_with_sheet(source, sheet, table, options, report)
     else:
-        table, found = _read_alone(_page(source, sheet, options, report), options, report)
-    for name in options.where:
-        if not found.source.has(name):
-            table.find(name, "where")
+        page = _page(source, sheet, options, report)
+        page = page.titled(options.layer) if isinstance(page, Grid) else page
+        table, found = _read_alone(page, options, report)
+    if found.sides is not None:
+        own = np.arange(len(found.biomarkers)) if found.which is None else found.which[:, None]
+        groups = np.broadcast_to(own, found.values.shape)
+        bound_by_extremes(found.values, found.sides, groups, found.biomarkers, report)
     return table, found
 
 
@@ -63,21 +67,34 @@ def _visits(page: Page, options: Options, report: Report) -> Table:
 
 
 def _read_alone(page: Page, options: Options, report: Report) -> tuple[Table, Measurements]:
-    headed = header_rank(page, [options.subject, options.time])[0] == 2
-    if not headed and (j := _label_column(page, options)) is not None:
+    held, table = header_rank(page, [options.subject, options.time])[0], None
+    if held < 2 and isinstance(page, Grid) and header_rank(page, [options.subject])[0]:
+        grid, top = with_header(page, [options.subject])
+        table = under_two_rows(grid, top, options, report) if isinstance(grid, Grid) else None
+    if held < 2 and table is None and (j := _label_column(page, options)) is not None:
         return _read_transposed(page, j, options, report)
     if options.value_column is not None:
         table = _visits(page, attrs.evolve(options, biomarker_column=()), report)
-        table = usable_rows(table, options, report)
-        rows, found = read_long(table, options, report)
-        return table.take(rows), found
-    table = _visits(page, options, report)
-    if options.biomarker_column and not table.attributes:
+        return _read_long(table, options, report)
+    folded = _visits(page, options, report) if table is None else table
+    table = unfolded(folded, options, report)
+    if options.biomarker_column and table is not folded and table.has(VALUE):
+        return _read_long(table, attrs.evolve(options, value_column=VALUE), report)
+    if table.has(options.subject) and table.has(options.time):
+        keys = [table.find(options.subject, "subject"), table.find(options.time, "time")]
+        refuse_if_long(table, keys, options)
+    if options.biomarker_column and not folded.attributes:
         raise Dfa4silError(
             "A table with one row a measurement needs both biomarker_column= and value_column=."
         )
-    table = usable_rows(unfolded(table, options, report), options, report)
+    table = usable_rows(table, options, report)
     return table, read_wide(table, key_columns(table, options), options, report)
+
+
+def _read_long(table: Table, options: Options, report: Report) -> tuple[Table, Measurements]:
+    table = usable_rows(table, options, report)
+    rows, found = read_long(table, options, report)
+    return table.take(rows), found
 
 
 def _label_column(page: Page, options: Options) -> int | None:

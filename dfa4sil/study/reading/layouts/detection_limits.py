@@ -125,7 +125,10 @@ def _row_of_each(table: Table, rows: list[Aside], columns: Sequence[int]) -> Cel
 def censor(
     values: Cells, reader: NumberReader, columns: Sequence[int], limits: list[Limit], report: Report
 ) -> Cells:
-    """The side of each cell. A value at or beyond a limit becomes that limit, in place."""
+    """The side of each cell. A value at or beyond a limit becomes that limit, in place.
+
+    A cell such as <LOD stays NaN where no limit is known, for `bound_by_extremes`.
+    """
     table, sides = reader.table, np.zeros(values.shape, dtype=np.int8)
     place = {j: g for g, j in enumerate(columns)}
     for row, j, side in reader.censored:
@@ -141,13 +144,6 @@ def censor(
         beyond |= (sides == limit.side) & np.isnan(values)
         values[beyond] = np.broadcast_to(limit.numbers, values.shape)[beyond]
         sides[beyond] = limit.side
-    if (unknown := np.argwhere((sides != 0) & np.isnan(values))).size:
-        row, j = unknown[0][0], columns[unknown[0][1]]
-        raise Dfa4silError(
-            f"{quote(table.columns[j][row])} in {table.place(row, j)} gives no limit to censor at. "
-            "Write the limit, as in <0.5, or add a row or column called LOD or ULOQ. Failing "
-            "that, detection_limit='missing' drops such cells, and so hides that they are extreme."
-        )
     by = f", with the limits in {listing(limit.name for limit in limits)}" if limits else ""
     if sides.any() or limits:
         report.notes.append(f"Censored {count(int((sides != 0).sum()), 'value')}{by}.")
@@ -157,3 +153,26 @@ def censor(
             "such as LOD. If one has another name, give it in limits=."
         )
     return sides
+
+
+def bound_by_extremes(
+    values: Cells, sides: Cells, groups: Cells, names: Sequence[str], report: Report
+) -> None:
+    """Give censored cells that have no limit their biomarker's least or greatest value, in place.
+
+    What was not detected is below all that was, so the bound is true, if not the tightest.
+    `groups` holds each cell's position in `names`.
+    """
+    unknown = (sides != 0) & np.isnan(values)
+    if not unknown.any():
+        return
+    for side, extreme in ((BELOW, np.fmin), (ABOVE, np.fmax)):
+        bounds, measured = np.full(len(names), np.nan), sides == 0
+        extreme.at(bounds, groups[measured], values[measured])
+        values[unknown & (sides == side)] = bounds[groups[unknown & (sides == side)]]
+    sides[np.isnan(values)] = 0
+    report.warn(
+        f"No limit is given for {count(int(unknown.sum()), 'censored cell')} of "
+        f"{listing(names[g] for g in np.unique(groups[unknown]))}, so each biomarker's least or "
+        "greatest measured value stands for it. If the table has the limits, name them in limits=."
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
-from dfa4sil.study.reading.cells.kinds import is_fraction, is_numeric, is_text
+from dfa4sil.study.reading.cells.kinds import is_fraction, is_numeric, is_result, is_text
 from dfa4sil.study.reading.cells.numbers import looks_numeric
 from dfa4sil.study.reading.containers.sources import as_table
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page
@@ -30,7 +30,7 @@ from dfa4sil.study.wording import count, fold, listing, quote
 _IDENTIFIER = re.compile(r"(?i)(?:.*[ _.#])?(?:id|identifier|id_ref|accession)|otu.*")
 _PROPERTY = re.compile(
     r"(?i)(?:.*[ _.])?(?:id|mass|m.?z|charge|rt|ri|retention.*|length|start|end|pubchem|"
-    r"chemspider|sortorder|score|kegg|hmdb|cas)(?:[ _.(\[].*)?"
+    r"chemspider|chr|chrom\w*|sortorder|score|kegg|hmdb|cas)(?:[ _.(\[].*)?"
 )
 
 
@@ -55,8 +55,7 @@ def split_matrix(
             theirs = (np.arange(len(header)) <= edge) | (header == "")
             theirs[samples] = False
             header[theirs] = page.cells[field, theirs]
-        body = np.arange(field + 1, len(page))
-        table = page.table_of(header, range(top, field + 1), body, options, report)
+        table = page.results(header, range(top, field + 1), options, report)
         for i in range(field + 1):
             cells = page.spread(i)[: len(table.names)]
             if 2 * (cells[samples] != "").sum() >= len(samples) or i >= top:
@@ -111,7 +110,7 @@ def _field_row(grid: Grid, top: int, samples: list[int], options: Options) -> in
 def _describing_rows(
     table: Table, samples: list[int], options: Options, report: Report
 ) -> dict[int, str]:
-    """The rows that an option names, and rows of words above or below all the numbers."""
+    """The rows that an option names, and rows of words."""
     spare = sorted(set(range(len(table.names))) - set(samples))
     if table.in_memory and table.rows.dtype == object:
         spare = [spare[-1], *spare[:-1]]
@@ -125,16 +124,12 @@ def _describing_rows(
     ends = range(min(len(table), HEADER_SEARCH_ROWS))
     edges = [list(ends), [len(table) - 1 - i for i in ends]]
     named = {i: label(i) for i in [*edges[0], *edges[1]] if match_key(label(i)) in wanted}
-    worded = {}
-    for rows in edges:
-        for i in (i for i in rows if i not in named):
-            cells = objects([table.columns[j][i] for j in samples])
-            if is_text(cells, options) and match_key(label(i)) not in map(
-                match_key, options.biomarkers or ()
-            ):
-                worded[i] = label(i) or f"{table.row_word} {table.rows[i]}"
-            elif (cells != "").any():
-                break
+    worded, asked = {}, set(map(match_key, options.biomarkers or ()))
+    for i, opening in enumerate(table.columns[samples[0]].tolist()):
+        if i in named or is_result(opening) or (asked and match_key(label(i)) in asked):
+            continue
+        if is_text(objects([table.columns[j][i] for j in samples]), options):
+            worded[i] = label(i) or f"{table.row_word} {table.rows[i]}"
     if worded:
         report.warn(
             f"Left out {count(len(worded), 'row')} of text or dates: {listing(worded.values())}. "

@@ -81,7 +81,7 @@ def made_distinct(
         raise Dfa4silError(
             f"{fault}, at {places(group)}, and the same holds for most. Name the cells that tell "
             "the biomarkers apart in biomarker_column=, or leave these out with ignore=. If the "
-            "file holds several blocks of results, keep one."
+            "file holds several blocks of results, give the title above one in layer=."
         )
     changed = [result[i] for group in twins.values() for i in group]
     report.warn(

@@ -13,8 +13,9 @@ from dfa4sil.study.reading.cells.numbers import looks_numeric
 from dfa4sil.study.reading.containers.sources import as_table, load_table, open_source
 from dfa4sil.study.reading.grid import Grid, Page, searched
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
-from dfa4sil.study.reading.layouts.by_measurement import read_long
+from dfa4sil.study.reading.layouts.by_measurement import read_long, refuse_if_long
 from dfa4sil.study.reading.layouts.by_visit import read_wide
+from dfa4sil.study.reading.layouts.decorated import find_form
 from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.names import spelt
@@ -32,17 +33,18 @@ _SEARCHED_COLUMNS = (50, 5)
 class Samples:
     """A column of the sheet that may hold the samples' names. A repeated name stands first only.
 
-    `passed` has the names, as they are compared, of the rows that were dropped from the sheet.
+    `passed` has the names on the rows that were dropped from the sheet, by their compared form.
+    `rewritten` says how the names were changed to match those of the results.
     """
 
     column: str
     ids: list[str]
-    passed: frozenset[str] = frozenset()
-    rewritten: bool = False
+    passed: dict[str, str] = attrs.field(factory=dict)
+    rewritten: str = ""
 
     @property
     def keys(self) -> set[str]:
-        return (set(map(match_key, self.ids)) | self.passed) - {""}
+        return (set(map(match_key, self.ids)) | set(self.passed)) - {""}
 
 
 @attrs.frozen(eq=False)
@@ -73,7 +75,11 @@ def read_with_sheet(
         return bool(found.score), not bare, found.score * (1 + found.across)
 
     whole = book.choose(sheet, rank, report)
+    whole = whole.titled(options.layer) if isinstance(whole, Grid) else whole
     found = _locate(whole, choices)
+    if (options.layer or not found.score) and (form := find_form(whole, choices[0].ids, options)):
+        ids = [name and form.replace("{}", name) for name in choices[0].ids]
+        found = _locate(whole, [Samples(choices[0].column, ids, rewritten=f"within {form!r}")])
     if not found.score:
         seen = whole.names if isinstance(whole, Table) else spelt(whole.cells[:3, :3].ravel())
         raise _no_sample(table, choices[0], whole.source, filter(None, seen))
@@ -108,9 +114,10 @@ def _name_columns(table: Table, listed: Table, options: Options) -> list[Samples
         first = [seen.setdefault(text, row) if text else row for row, text in enumerate(ids)]
         clash = next((row for row, at in enumerate(first) if visits[row] != visits[at]), None)
         if clash is None:
-            passed = set(spelt([*listed.columns, listed.rows][j])) - {"", *ids}
+            before = spelt([*listed.columns, listed.rows][j])
+            passed = {match_key(name): name for name in before if name and name not in seen}
             ids = [ids[i] * (at == i) for i, at in enumerate(first)]
-            choices.append(Samples(names[j], ids, frozenset(map(match_key, passed))))
+            choices.append(Samples(names[j], ids, passed))
         elif j == named[0]:
             fault = ids[clash], [first[clash], clash]
     if fault and (not choices or match_key(names[named[0]]) == "sample"):
@@ -121,7 +128,7 @@ def _name_columns(table: Table, listed: Table, options: Options) -> list[Samples
         )
     # R's read.csv rewrites a header: 10-A becomes X10.A.
     legal = [re.sub(r"^(?=[\d_])", "X", re.sub(r"[^\w.]", ".", name)) for name in choices[0].ids]
-    return [*choices, Samples(choices[0].column, legal, rewritten=True)]
+    return [*choices, Samples(choices[0].column, legal, rewritten="as R rewrites them")]
 
 
 def _score(cells: Iterable[str], keys: set[str]) -> float:
@@ -234,8 +241,14 @@ def _joined(
         report.notes.append(
             f"Passed over {count(unnamed, 'row')} of {table.source} with a blank or repeated name."
         )
+    if samples.passed:
+        asked = options.where or options.drop_blank_subjects or None in options.visit_times.values()
+        (report.notes.append if asked else report.warn)(
+            f"Left out, with their rows of the sheet, {count(len(samples.passed), 'sample')}: "
+            f"{listing(samples.passed.values())}."
+        )
     if samples.rewritten:
-        report.warn(f"Matched the samples by their names as R rewrites them in {own.source}.")
+        report.warn(f"Matched the samples by their names {samples.rewritten}, in {own.source}.")
     kept = np.flatnonzero((rows >= 0) & matches_where(own, options, report, table))
     if not len(kept):
         raise Dfa4silError(
@@ -275,12 +288,17 @@ def _read_down(
     page, key, keys = found.page, found.line, found.samples.keys
     if isinstance(page, Grid):
         listed = [i for i, cell in enumerate(page.cells[:, key]) if match_key(cell) in keys]
+        if len(listed) >= 2 * len(keys) and listed[0]:
+            plain = attrs.evolve(page, lengths=None).table(listed[0] - 1, options, Report())
+            refuse_if_long(plain, [key], options)
         own = above_samples(page, key, listed, found.samples.column, options, report)
     else:
         own = as_table(page, 0, options, report)
+        refuse_if_long(own, [key] if key < len(own.names) else [], options)
     names = spelt(own.columns[key] if key < len(own.names) else own.rows)
     rows = _sheet_rows(names, found.samples, table, own.source)
-    asides = {i: name for i, name in enumerate(names) if rows[i] < 0 and _is_aside(name, options)}
+    labels = {i: names[i] or _first_word(own, i) for i in np.flatnonzero(rows < 0).tolist()}
+    asides = {i: label for i, label in labels.items() if _is_aside(label, options)}
     valued = ~np.all([blanks(c) for j, c in enumerate(own.columns) if j != key], axis=0)
     strays = [i for i in np.flatnonzero((rows < 0) & valued).tolist() if i not in asides]
     _report_unlisted((names[i] or own.place(i) for i in strays), "row", found.samples, report)
@@ -291,6 +309,12 @@ def _read_down(
     report.facts.append(f"Layout: one row a sample, described in {table.source}")
     twins = {own.find(n, "subject") for n in (options.subject, options.time) if own.has(n)}
     return rows[kept], read_wide(own.take(kept), {key, *described, *twins}, options, report)
+
+
+def _first_word(table: Table, i: int) -> str:
+    return next(
+        (cell for column in table.columns if isinstance(cell := column[i], str) and cell), ""
+    )
 
 
 def _is_aside(label: str, options: Options) -> bool:

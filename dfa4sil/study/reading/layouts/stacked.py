@@ -21,6 +21,7 @@ from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
 from dfa4sil.study.reading.layouts.names import made_distinct, spelt
 from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.screening.units import UNIT
 from dfa4sil.study.reading.table import Aside, Cells, Table, column_name, match_key
 from dfa4sil.study.wording import listing, quote
 
@@ -60,7 +61,7 @@ def under_names(grid: Grid, top: int, options: Options, report: Report) -> Table
             row = grid.cells[other] if 0 <= other < len(grid) else header
             if keys and row[keys[0]] == "" and _are_names(row[nameless], options):
                 return _two_rows(grid, top, other, options, report)
-    return grid.table_of(header, [top], body, options, report)
+    return grid.results(header, [top], options, report)
 
 
 def _are_names(cells: Cells, options: Options) -> bool:
@@ -70,8 +71,7 @@ def _are_names(cells: Cells, options: Options) -> bool:
 def _two_rows(grid: Grid, top: int, other: int, options: Options, report: Report) -> Table:
     """Names below a row of groups, or names above a row that has only the first columns'."""
     upper, lower = grid.cells[min(top, other)], grid.cells[max(top, other)]
-    body = np.arange(max(top, other) + 1, len(grid))
-    table = grid.table_of(np.where(lower != "", lower, upper), [top, other], body, options, report)
+    table = grid.results(np.where(lower != "", lower, upper), [top, other], options, report)
     groups = np.where(lower != "", grid.spread(min(top, other)), "")[: len(table.names)]
     return attrs.evolve(table, asides=[Aside("group", groups, grid.rows[min(top, other)])])
 
@@ -107,14 +107,14 @@ def above_samples(
     lacking = frozenset(np.flatnonzero(header == "").tolist()) if len(stack) > 1 else frozenset()
     for i in reversed(stack):
         header = np.where(header == "", grid.cells[i], header)
-    body = np.arange(max(stack) + 1, len(grid))
     columns = [j for j in numeric if j not in lacking]
-    return _with_stack(grid, header, top, stack, labels, body, columns, lacking, options, report)
+    return _with_stack(grid, header, top, stack, labels, columns, lacking, options, report)
 
 
 def _label(grid: Grid, i: int, key: int, numeric: list[int]) -> str:
     """What a header row is called: in the samples' column, or else just left of the numbers."""
-    before = grid.cells[i, : numeric[0] if numeric else 0].tolist()
+    start = next((j for j in numeric if grid.cells[i, j] != ""), 0)
+    before = grid.cells[i, :start].tolist()
     return next(filter(None, map(column_name, [grid.cells[i, key], *reversed(before)])), "")
 
 
@@ -181,9 +181,14 @@ def _over_corner(
     header = np.where(np.arange(grid.cells.shape[1]) > edge, grid.cells[name_row], grid.cells[top])
     beside = frozenset(range(edge + 1))
     stack = [*stack, top]
-    table = _with_stack(grid, header, top, stack, labels, body, columns, beside, options, report)
+    table = _with_stack(grid, header, top, stack, labels, columns, beside, options, report)
     kept = [aside for aside in table.asides if aside.row != grid.rows[name_row]]
     return attrs.evolve(table, asides=kept)
+
+
+def _unlabelled(grid: Grid, i: int) -> str:
+    units = any(UNIT.fullmatch(str(cell)) for cell in grid.cells[i, :_PROBED])
+    return "unit" if units else f"{grid.row_word} {grid.rows[i]}"
 
 
 def _with_stack(
@@ -192,17 +197,16 @@ def _with_stack(
     top: int,
     stack: list[int],
     labels: dict[int, str],
-    body: Cells,
     columns: list[int],
     attributes: frozenset[int],
     options: Options,
     report: Report,
 ) -> Table:
     others = [i for i in stack if i != top]
-    table = grid.table_of(header, [top, *others], body, options, report)
+    table = grid.results(header, [top, *others], options, report)
     width = len(table.names)
     asides = [
-        Aside(labels[i] or f"{grid.row_word} {grid.rows[i]}", grid.spread(i)[:width], grid.rows[i])
+        Aside(labels[i] or _unlabelled(grid, i), grid.spread(i)[:width], grid.rows[i])
         for i in others
     ]
     columns = [j for j in columns if j < width and (table.names[j] or others)]

@@ -6,7 +6,7 @@ left out; where only one does, it is kept. Either way a warning names it.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -16,28 +16,38 @@ from dfa4sil.study.reading.options import Report
 from dfa4sil.study.reading.ordering import Visits
 from dfa4sil.study.reading.screening.words import words_of
 from dfa4sil.study.reading.table import Cells
-from dfa4sil.study.wording import count, quote
+from dfa4sil.study.wording import quote
 
-# Each pattern is for the words of a name, joined by spaces.
+_NUMBERED = r"(?: ?(?:id|no|nr|num|number|code|index|order|position|#))"
+_SPAN = r"(?:days?|weeks?|months?|years?|yrs|hours?)"
+# Each pattern is for the words of a name, joined by spaces. No assay has such a name.
 _NAMES = {
-    "counter": r"(?:\w+ ){0,2}(?:id|barcode|accession|index|order|seq|nr|no|num|number|#)|row|"
-    r"rownum|record|obs|sample|\w\wseq|sampleid|unnamed \d+",
-    "clock": r"(?:\w+ ){0,3}(?:visit|visitnum|visitdy|avisitn|ady|lbdy|days?|weeks?|months?|years?|"
-    r"hours?|age|time|timepoint|date|cycle|wave|collection)(?: \w+){0,3}",
-    "code": r"(?:\w+ ){0,1}(?:plate|batch|run|well|box|lane|site|cent(?:er|re)|slide|lot|replicate|"
-    r"rep|flag|qc|arm|group)(?: (?:id|no|nr|num|number|day|code))?|(?:\w+ )+(?:complete|flag)",
+    "counter": r"(?:\w+ ){0,2}(?:id|bar ?code|accession)|(?:lb|vs|a)seq|unnamed \d+|"
+    r"(?:(?:row|record|obs|sample|specimen|tube|vial|lab|case|line|serial|run|injection|well)"
+    rf"{_NUMBERED}?)|index|idx|order|seq|nr|no|num|number|n|#",
+    "clock": rf"(?:(?:study|visit|fu|follow up|nominal|calendar) )?(?:{_SPAN}|time ?(?:point)?|"
+    rf"a?visit|date|cycle|wave|collection){_NUMBERED}?|avisitn|visitdy|ady|lbdy|.*repeat instance|"
+    rf"age(?: (?:at|in) .*| {_SPAN})?|(?:{_SPAN}|time) (?:since|from|after|to|on) .*|.* date",
+    "code": r"(?:(?:assay|sample|lab|analysis|freezer|storage|study|treatment|extraction|pcr|qc|"
+    r"sequencing) )?(?:plate|batch|run|well|box|lane|site|cent(?:er|re)|slide|lot|replicate|flag|"
+    rf"qc|arm|group|class|label)(?:{_NUMBERED}| day)?|rep|(?:\w+ )+(?:complete|flag)",
     "total": r"(?:grand |row |sub ?)?(?:totals?|sum|mean|average|median|sd)|tic|library size|"
-    r"(?:total|sum of|number of|num|n) (?:reads|counts?|ion \w+|area|intensity|abundance)|"
+    r"(?:total|sum of|number of|num|n) (?:reads|counts?|events|ion \w+|area|intensity|abundance)|"
     r"(?:read|sequencing) (?:count|depth)s?|depth",
     "control": r"(?:\w+ ){0,2}(?:ctrl|control)(?: \d+)?|qc .*|.*norm scale.*|dilution(?: factor)?|"
     r"unmapped|unintegrated|ungrouped|no feature|ambiguous|too low a qual|not aligned|"
-    r"alignment not unique|n (?:unmapped|multimapping|no feature|ambiguous)",
+    r"alignment not unique|n (?:unmapped|multimapping|no feature|ambiguous)|(?:pos|neg) [a-h]",
 }
-_PLAIN_CLOCK = re.compile(r"visit(?:num| n\w+)?|days?|weeks?|months?|years?|time ?(?:point)?|date")
+# Names that a measurement may have too: platelet number, prothrombin time, upper arm.
+_HINTS = {
+    "clock": rf"(?:\w+ )*(?:{_SPAN}|visit|age|time|cycle)(?: \w+)*",
+    "code": r"(?:\w+ )*(?:plate|batch|site|lot|group)(?: \w+)*",
+}
 _REASONS = {
     "counter": "counts or labels the rows",
-    "clock": "rises with time in every subject",
+    "clock": "moves with time in every subject",
     "code": "has a few whole values",
+    "name": "is named so",
     "total": "is a total or a summary",
     "control": "is named like a control or a limit",
     "clade": "is a sum of the clades within it",
@@ -48,34 +58,39 @@ _MOST_NAMED = 12
 def find_bookkeeping(names: Sequence[str], visits: Visits, keep: Cells, report: Report) -> Cells:
     """True for the columns to leave out, among those to `keep`."""
     values = visits.values
-    titled, acts = _by_name(names), _by_values(visits, keep)
+    titled, acts = _by_name(names, _NAMES), _by_values(visits, keep)
+    hinted = _by_name(names, _HINTS)
     sure, suspect = {}, {}
-    for g in np.flatnonzero(keep).tolist():
-        if agreed := [kind for kind in titled[g] if kind in acts and acts[kind][0][g]]:
-            sure[g] = agreed[0]
-        elif shown := [kind for kind, (_, strong) in acts.items() if strong[g]]:
-            suspect[g] = shown[0]
-        elif "control" in titled[g] or "total" in titled[g] or "clade" in titled[g]:
-            suspect[g] = titled[g][-1]
-        elif _PLAIN_CLOCK.fullmatch(" ".join(words_of(names[g]))):
-            suspect[g] = ""
     # Among counts, a few whole values are nothing odd.
-    rest = [g for g in np.flatnonzero(keep).tolist() if g not in sure]
-    if 2 * (np.nan_to_num(values[:, rest]) % 1).any(axis=0).sum() < len(rest):
-        suspect = {g: kind for g, kind in suspect.items() if kind != "code"}
-    if not rest:
+    fractional = (np.nan_to_num(values[:, keep]) % 1).any(axis=0)
+    counts = 2 * fractional.sum() < keep.sum()
+    for g in np.flatnonzero(keep).tolist():
+        fits = [kind for kind, (weak, _) in acts.items() if weak[g]]
+        shown = [k for k, (_, strong) in acts.items() if strong[g] and not (counts and k == "code")]
+        if agreed := [kind for kind in titled[g] if kind in fits]:
+            sure[g] = agreed[0]
+        elif likely := shown or [kind for kind in hinted[g] if kind in fits]:
+            suspect[g] = likely[0]
+        elif titled[g] and words_of(names[g]) != ["age"]:
+            suspect[g] = titled[g][-1] if titled[g][-1] in ("total", "control", "clade") else "name"
+    if len(sure) == keep.sum():
         sure, suspect = {}, sure
     if sure:
         report.warn(
-            f"Left out {count(len(sure), 'column')} of bookkeeping: {_told(sure, names)}. Name "
-            "them in ignore= or visit_covariates= to confirm it, or in biomarkers= to model them."
+            f"Left out as bookkeeping: {_told(sure, names)}. To confirm it, give "
+            f"ignore={_some(sure, names)}. visit_covariates= keeps any of them, and biomarkers= "
+            "models them."
         )
     if suspect:
         report.warn(
-            f"Took {count(len(suspect), 'column')} for biomarkers that may be bookkeeping: "
-            f"{_told(suspect, names)}. Name any that are in ignore= or visit_covariates=."
+            f"Kept as biomarkers, though they may be bookkeeping: {_told(suspect, names)}. Name "
+            "any that are in ignore= or visit_covariates=."
         )
     return np.isin(np.arange(len(names)), list(sure))
+
+
+def _some(columns: Collection[int], names: Sequence[str]) -> str:
+    return repr([names[g] for g in columns]) if len(columns) <= _MOST_NAMED else "[...]"
 
 
 def _told(kinds: dict[int, str], names: Sequence[str]) -> str:
@@ -83,21 +98,21 @@ def _told(kinds: dict[int, str], names: Sequence[str]) -> str:
     for kind in dict.fromkeys(kinds.values()):
         own = [quote(names[g]) for g in kinds if kinds[g] == kind]
         more = f" and {len(own) - _MOST_NAMED:,} more" if len(own) > _MOST_NAMED else ""
-        reason = _REASONS.get(kind, "is named like a time")
+        reason = _REASONS[kind]
         parts.append(f"{', '.join(own[:_MOST_NAMED])}{more} ({'each ' * (len(own) > 1)}{reason})")
     return "; ".join(parts)
 
 
-def _by_name(names: Sequence[str]) -> list[list[str]]:
+def _by_name(names: Sequence[str], forms: dict[str, str]) -> list[list[str]]:
     """The kinds of bookkeeping that each name suggests."""
-    patterns = {kind: re.compile(pattern) for kind, pattern in _NAMES.items()}
+    patterns = {kind: re.compile(pattern) for kind, pattern in forms.items()}
     parents = {name.rpartition("|")[0] for name in names}
     found = []
     for name in names:
         words = words_of(name)
         kinds = [kind for kind, pattern in patterns.items() if pattern.fullmatch(" ".join(words))]
-        # R calls the row names that it wrote X. Nitric oxide is NO.
-        if name == "NO":
+        # R calls the row names that it wrote X. NO is nitric oxide, and N nitrogen.
+        if name in ("NO", "N"):
             kinds = []
         kinds += ["counter"] * (name in ("X", "X.1", "V1") and name == names[0])
         kinds += ["control"] * any(LIMIT_NAME.fullmatch(word) for word in words[-1:])
@@ -123,8 +138,9 @@ def _by_values(visits: Visits, keep: Cells) -> dict[str, tuple[Cells, Cells]]:
     rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
     # In a random order a subject's m-th value is the highest so far once in m times.
     rank = np.arange(len(values)) - np.searchsorted(visits.owners, visits.owners) + 1
-    surprise = np.log(rank[1:][same]) @ (steps > 0)
-    steady = (falls == 0) & (rises >= 3)
+    surprise = np.log(rank[1:][same]) @ (np.abs(steps) > 0)
+    moves = np.maximum(rises, falls)
+    steady = (np.minimum(rises, falls) == 0) & (moves >= 3)
 
     parts = np.where(keep, np.nan_to_num(values), 0)
     others = parts.sum(axis=1, keepdims=True) - parts
@@ -136,7 +152,7 @@ def _by_values(visits: Visits, keep: Cells) -> dict[str, tuple[Cells, Cells]]:
     return {
         "clock": (
             steady & (surprise > 3),
-            steady & (surprise > enough) & (rises >= 0.9 * (~np.isnan(steps)).sum(axis=0)),
+            steady & (surprise > enough) & (moves >= 0.9 * (~np.isnan(steps)).sum(axis=0)),
         ),
         "counter": (unique, unique & (n >= 8) & ((span == n) | (crowding > enough))),
         "total": (summed, summed),

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from dfa4sil.study.reading.cells.numbers import MISSING_TEXT
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.screening.words import words_of
 from dfa4sil.study.reading.table import Cells, Table
@@ -48,6 +49,13 @@ def check_controls(
         report.warn(
             f"Took {listing(odd)} for subjects, though they are named like controls or summaries. "
             "If they are, delete their rows, or keep the others with where=."
+        )
+    # Among initials, NA is as good a name as any.
+    gaps = [name for name in subjects if name.casefold() in MISSING_TEXT]
+    if gaps and sum(any(map(str.isdigit, name)) for name in subjects) > 2:
+        report.warn(
+            f"Took {listing(gaps)} for a subject's name. If it marks rows with no subject, such as "
+            "controls, give drop_blank_subjects=True."
         )
     for table in {id(table): table for table in tables}.values():
         for name, cells in zip(table.names, table.columns, strict=True):

@@ -79,7 +79,7 @@ def check_repeats(
     if 2 * len(pairs) >= len(table) and any(between[0] < at < between[1] for at in home.restarts):
         raise Dfa4silError(
             f"{start} The header stands again between them, so the file holds several blocks of "
-            "results for the same samples. Keep the one block that you want to model."
+            "results for the same samples. Give the title above the one to read in layer=."
         )
     raise Ambiguity(
         f"{start} If the subject or the time is mistyped, correct it. If the rows are replicates, "

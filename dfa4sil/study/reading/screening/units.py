@@ -16,8 +16,8 @@ from dfa4sil.study.reading.table import Cells, Table, match_key
 from dfa4sil.study.wording import fold, listing, quote
 
 UNIT = re.compile(
-    r"(?i)(?:[a-zµμ]{0,6}|[x×*]?\s*10\S{1,3}|1)\s*/\s*(?:[dmuµμnfc]?l|[mk]?g|[mu]?mol|mm3|hpf|24h)|"
-    r"%|[mµμunp](?:m|g|mol)|fl|npx|rfu|ppm|kpa|mmhg"
+    r"(?i)(?:[a-zµμ]{0,6}|[x×*]?\s*10\S{1,3}|1)\s*/\s*(?:[dmuµμnfc]?l|[mk]?g|[mu]?mol|mm3|hpf|24h|"
+    r"min(?:/.+)?|s|h)|%|[mµμunp](?:m|g|mol)|fl|npx|rfu|ppm|kpa|mmhg|kg|lbs?|cm|(?:deg ?|°)[cf]"
 )
 _UNIT_WORD = re.compile(r"units?|\w*uom|\w*(?:or|st)resu|avalu|\w+units?|einheit|unit[eé]|unidad")
 _OTHER_UNIT = re.compile(r"\w*care\w*|ward|hospital|stay\w*|age|time|dose|community|immunity")
