@@ -10,6 +10,7 @@ import dfa4sil
 from dfa4sil import interfaces
 from dfa4sil.interfaces import registry
 from dfa4sil.model.covariance import PRIOR_SD
+from support import quick_fit
 
 DOCS = Path(__file__).parents[1] / "docs"
 RELEASES = Path(__file__).parent / "release"
@@ -41,7 +42,10 @@ def run(monkeypatch):
 
 @editions("write-a-kernel")
 def test_write_a_kernel(code, run, capsys):
-    fit = run(code)["fit"]
+    fit = (names := run(code))["fit"]
+    if "Switch" in code:
+        found = names["switched"].cross_correlation(at=[10, 21])["estimate"][:, 0, 1]
+        np.testing.assert_allclose(found, [0.8, -0.6], atol=0.1)
     assert fit.kernel()["half_life"].item() == pytest.approx(5, rel=0.3)
     assert fit.cross_correlation()["estimate"][0, 1] == pytest.approx(0.5, abs=0.15)
     assert "fails the check of symmetry" in capsys.readouterr().out
@@ -51,15 +55,32 @@ def test_write_a_kernel(code, run, capsys):
 def test_write_an_engine(code, run):
     result = run(code)["result"]
     assert (result["finished"] == 2).all()
-    growing, stem = result["mad_mean"].squeeze().to_numpy()
-    assert growing == pytest.approx(stem, abs=0.04)
+    *written, stem = result["mad_mean"].squeeze().to_numpy()
+    np.testing.assert_allclose(written, stem, atol=0.04)
+
+
+@pytest.mark.parametrize("residual", ["intercept", "drift"])
+def test_the_exact_em_step_is_short_and_never_goes_downhill(residual, run, small_study):
+    imports, source = blocks("write-an-engine.md")[:2]
+    assert len(source.splitlines()) < 30
+    assert not re.search(r"\b_\w", source)
+    engine = run(imports + source)["ExactEM"]()
+    first, second = (
+        quick_fit(small_study, engine=engine, residual=residual, seed=seed) for seed in (1, 2)
+    )
+    gains = np.diff(first.trace["objective"])
+    assert gains.min() > -1e-6
+    assert gains.sum() > 0.1
+    assert first.diagnostics()["engine_converged"]
+    assert first.trace["objective"].equals(second.trace["objective"])
 
 
 @editions("write-a-prior")
 def test_write_a_prior(code, run):
     names = run(code)
-    called = names["fit"].loadings()["inclusion"] > 0.5
-    assert np.mean(called.to_numpy() == (names["truth"].loadings != 0).to_numpy()) > 0.95
+    for fit in ["fit", "quick"] if "components" in code else ["fit"]:
+        called = names[fit].loadings()["inclusion"] > 0.5
+        assert np.mean(called.to_numpy() == (names["truth"].loadings != 0).to_numpy()) > 0.95
 
 
 @pytest.mark.parametrize(("kind", "most"), [("a-kernel", 30), ("an-engine", 50), ("a-prior", 35)])

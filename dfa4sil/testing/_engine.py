@@ -11,10 +11,11 @@ from scipy.special import softmax
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, restore, snapshot
 from dfa4sil.inference.driver import engine_step
+from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.interfaces import Array, Engine, Stop
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
-from dfa4sil.testing import _recovery
+from dfa4sil.testing import _exact_engine, _recovery
 from dfa4sil.testing._examination import Examination, require, require_mean, same
 
 _MOST_ITERATIONS = 5000
@@ -27,7 +28,9 @@ def check_engine(
     """Check that an engine climbs from a poor start, stops, and resumes from a checkpoint.
 
     If it samples the hyperparameters, its draws for fixed factors are compared with the exact
-    posterior, found by quadrature.
+    posterior, found by quadrature. If it is `deterministic`, the seed must not matter. If it has
+    `final_draws`, they must be centred on its loadings, independent, and about as wide as they
+    should be. If both, a subject's weight must count as copies of that subject.
 
     Args:
         engine: The plugin.
@@ -39,12 +42,21 @@ def check_engine(
     study, truth = _recovery.small_study(exam.rng, parameters={"shared": 4.5, "own": 4.5})
     with exam.stage("resuming"):
         _check_resuming(plugin, study, seed)
+    if plugin.deterministic:
+        with exam.stage("determinism"):
+            _exact_engine.check_determinism(plugin, study)
+    if plugin.deterministic and supplies_draws(plugin):
+        with exam.stage("weights"):
+            _exact_engine.check_weights(plugin, study)
     with exam.stage("stopping"):
         chain, stop = _recovery.chain_at(study, _recovery.LOADINGS, seed), None
         while stop is None and chain.iteration < _MOST_ITERATIONS:
             stop = engine_step(plugin, chain)
         require(stop, f"`step` returned no Stop in {_MOST_ITERATIONS} iterations.")
         require(isinstance(stop, Stop) and str(stop.reason).strip(), "its Stop gives no reason.")
+    if supplies_draws(plugin):
+        with exam.stage("the final draws"):
+            _exact_engine.check_final_draws(plugin, chain)
     with exam.stage("the estimate"):
         _check_estimate(chain, truth.factors.to_numpy())
     if plugin.samples_hyperparameters:

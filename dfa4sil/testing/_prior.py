@@ -8,7 +8,7 @@ from scipy.special import gammainc
 from dfa4sil.interfaces import Array, Parameters, Prior
 from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.runtime.arguments import check_count
-from dfa4sil.testing import _prior_roles, _recovery
+from dfa4sil.testing import _exact_prior, _prior_roles, _recovery
 from dfa4sil.testing._examination import (
     Examination,
     call,
@@ -41,6 +41,8 @@ def check_prior(
     If it treats factors differently, `draw` and `mixture` must do so in the same way, loading by
     loading, and a study simulated in its own pattern must be recovered.
 
+    If it has `learn`, its `components` must agree with `draw`, and `learn` must never go downhill.
+
     Args:
         prior: The plugin.
         steps: The length of each chain. More steps find smaller faults.
@@ -66,8 +68,16 @@ def check_prior(
     with exam.stage("the mixture"):
         _check_mixture(plugin, alone)
         _check_slab(plugin, alone)
+    study, truth = _prior_roles.study_for(exam.plugin, names, k, rng)
+    if (exact := _recovery.serves_exact_engines(exam)) or plugin.dense:
+        with exam.stage("the components"):
+            _exact_prior.check_components(plugin, alone, rng)
+        with exam.stage("learning"):
+            _exact_prior.check_learning(plugin, start, rng)
+    if exact:
+        _recovery.check_without_sampling(exam, study, truth)
     with exam.stage("recovery"):
-        result = _recovery.recovered(exam, *_prior_roles.study_for(exam.plugin, names, k, rng))
+        result = _recovery.recovered(exam, study, truth)
     return _recovery.check_file(exam, result)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dfa4sil.errors import Dfa4silWarning
+from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.fitting import fit
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Array, Hyperparameters
@@ -40,9 +40,12 @@ def small_study(rng: np.random.Generator, **changes: Any) -> tuple[Study, Any]:
     return simulate(Design(**design | changes), seed=int(rng.integers(2**32)))
 
 
-def chain_at(study: Study, loadings: Array, seed: int, **plugins: Any) -> Chain:
+def chain_at(
+    study: Study, loadings: Array, seed: int, weights: Array | None = None, **plugins: Any
+) -> Chain:
     """A chain with these loadings, and a kernel that has far too much nugget."""
-    spec, k = Specification.of(study, Plugins.resolve(**PAPER_PLUGINS | plugins)), loadings.shape[1]
+    spec = Specification.of(study, Plugins.resolve(**PAPER_PLUGINS | plugins), weights)
+    k = loadings.shape[1]
     model, loadings = spec.model(k, 0.0), loadings / spec.units.spread[:, None]
     residual = model.residual.initial(*np.full((2, len(loadings)), 0.1))
     state = State(np.zeros((study.n_visits, k)), loadings, model.prior.initial(loadings), residual)
@@ -53,9 +56,27 @@ def chain_at(study: Study, loadings: Array, seed: int, **plugins: Any) -> Chain:
     return Chain(model, state, start, np.random.default_rng(seed))
 
 
-def recovered(exam: Examination, study: Study, truth: Any) -> Fit:
+def serves_exact_engines(exam: Examination) -> bool:
+    """Whether the variational engine takes this prior or residual."""
+    choices = PAPER_PLUGINS | {"engine": "variational", exam.plugin.kind: exam.plugin}
+    plugins = Plugins.resolve(**choices)
+    try:
+        plugins.engine.check(plugins.prior, plugins.residual)
+    except Dfa4silError:
+        return False
+    return True
+
+
+def check_without_sampling(exam: Examination, study: Study, truth: Any) -> None:
+    with exam.stage("a variational fit"):
+        bounds = recovered(exam, study, truth, "variational").trace["bound"].to_numpy()
+        fall = -np.diff(bounds, prepend=bounds[0]).min()
+        require(fall < 1e-6 * abs(bounds[-1]), f"the engine's bound fell by {fall:.3g}.")
+
+
+def recovered(exam: Examination, study: Study, truth: Any, engine: str | None = None) -> Fit:
     """A short fit with the plugin, in the truth's labels, that has found the truth."""
-    plugins = {"engine": find("engine", "stem").cls(iterations=24)}  # type: ignore[call-arg]
+    plugins = {"engine": engine or find("engine", "stem").cls(iterations=24)}  # type: ignore[call-arg]
     settings: dict[str, Any] = plugins | {exam.plugin.kind: exam.plugin}
     settings |= {"chains": 2, "draws": 40, "warmup": 30, "max_sweeps": 40, "workers": 1}
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
 from dfa4sil.runtime.arguments import check_count
-from dfa4sil.testing import _recovery
+from dfa4sil.testing import _exact_residual, _recovery
 from dfa4sil.testing._examination import (
     Examination,
     call,
@@ -17,7 +17,7 @@ from dfa4sil.testing._examination import (
 )
 
 _TIMES = np.array([0.0, 0.04, 0.25, 0.55, 1.0])
-_SUBJECTS, _BIOMARKERS = 60, 200
+_SUBJECTS, _FEW_SUBJECTS, _BIOMARKERS = 60, 4, 200
 
 
 def check_residual(
@@ -28,6 +28,8 @@ def check_residual(
     Many biomarkers are simulated from the residual itself, and `draw` starts far from the truth.
     With ample data a posterior draw is, on average, exactly as likely as the truth. A maximiser
     is more likely, and a biased or stuck sampler less.
+
+    If it has `log_prior`, that must be the prior that `draw` samples under.
 
     Args:
         residual: The plugin.
@@ -43,6 +45,13 @@ def check_residual(
         root = np.linalg.cholesky(_covariance(plugin, truth, _TIMES))
     with exam.stage("the stationary distribution"):
         _check_posterior(plugin, truth, root, steps, exam.rng)
+    if _recovery.serves_exact_engines(exam):
+        with exam.stage("the prior density"):
+            _exact_residual.check_signs(plugin, truth, _TIMES)
+            # With few subjects the prior has a say.
+            data = _simulated(plugin, truth, root, _FEW_SUBJECTS, exam.rng)
+            _exact_residual.check_log_prior(plugin, truth, data, steps, exam.rng)
+        _recovery.check_without_sampling(exam, *_recovery.small_study(exam.rng))
     return _recovery.check_in_a_fit(exam)
 
 
@@ -63,17 +72,23 @@ def _covariance(residual: Residual, parameters: Parameters, times: Array) -> Arr
     return matrices[:, :q, :q] + intercept[:, None, None] + noise[:, None, None] * np.eye(q)
 
 
-def _check_posterior(
-    residual: Residual, truth: Parameters, root: np.ndarray, steps: int, rng: np.random.Generator
-) -> None:
-    n, q, p = _SUBJECTS, len(_TIMES), _BIOMARKERS
+def _simulated(
+    residual: Residual, truth: Parameters, root: np.ndarray, n: int, rng: np.random.Generator
+) -> CurrentResiduals:
+    q, p = len(_TIMES), _BIOMARKERS
     values = (root @ rng.standard_normal((p, q, n))).T.reshape(n * q, p)
     if (trend := call(residual.trend, truth, _TIMES)) is not None:
         values += np.tile(finite_array(trend, (q, p), "`trend`"), (n, 1))
     values[rng.random(values.shape) < 0.1] = np.nan
     weighting = Weighting(Ragged(values, np.tile(_TIMES, n), q * np.arange(n + 1)), residual, 1)
     weighting.update(truth)
-    residuals = CurrentResiduals(weighting, np.zeros((n * q, 1)), np.zeros((p, 1)))
+    return CurrentResiduals(weighting, np.zeros((n * q, 1)), np.zeros((p, 1)))
+
+
+def _check_posterior(
+    residual: Residual, truth: Parameters, root: np.ndarray, steps: int, rng: np.random.Generator
+) -> None:
+    p, residuals = _BIOMARKERS, _simulated(residual, truth, root, _SUBJECTS, rng)
     parameters = residual.initial(np.full(p, 1.0), np.full(p, 0.25))
     twins = [
         residual.draw({k: v.copy() for k, v in parameters.items()}, residuals, generator)

@@ -83,7 +83,9 @@ def test_the_dataset_its_file_and_its_table(tmp_path):
     assert (result["mad_oracle"].std("setting") == 0).all()
     assert len(np.unique(result["seed"])) == 6
     assert [file.name for file in tmp_path.iterdir()] == ["study.nc"]
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "study.nc"), result)
+    saved = xr.load_dataset(tmp_path / "study.nc")
+    del saved.attrs["checksum"]
+    xr.testing.assert_identical(saved, result)
 
     cell = result.sel(design="small", n_subjects=20)
     gaps = cell["mad"].sel(setting="mcem") - cell["mad"].sel(setting="stem")
