@@ -12,6 +12,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.fitting import fit
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.adjustment import plain_adjust
 from dfa4sil.model.specification import KINDS
 from dfa4sil.runtime.arguments import check_count, check_signature
 from dfa4sil.study.wording import suggest
@@ -79,6 +80,8 @@ def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
 def _value(name: str, key: str, value: Any) -> Any:
     if key in KINDS:
         return resolve(KINDS[key], value)
+    if key == "adjust":
+        return plain_adjust(value)
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float | None):
         raise Dfa4silError(

@@ -1,7 +1,10 @@
 """`fit`: from a study and settings to a Fit."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
+
+import numpy as np
 
 from dfa4sil.errors import Dfa4silWarning
 from dfa4sil.inference.checkpoint import Checkpoint, fingerprint
@@ -9,6 +12,7 @@ from dfa4sil.interfaces import (
     Alignment,
     Engine,
     Kernel,
+    Likelihood,
     Mean,
     Prior,
     Residual,
@@ -35,6 +39,8 @@ def fit(
     alignment: str | Alignment = "rsp",
     time_grid: str | TimeGrid = "exact",
     residual: str | Residual = "intercept",
+    likelihood: str | Likelihood | Mapping[str, str | Likelihood] = "gaussian",
+    adjust: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     penalty: float | Literal["cv"] | None = None,
     chains: int = 4,
     draws: int = 500,
@@ -63,6 +69,10 @@ def fit(
         alignment: How the factors' signs and labels are matched between draws.
         time_grid: Where the model places the visits.
         residual: What the factors leave of each biomarker.
+        likelihood: How values are measured: "gaussian", "student_t" or "counts", or a dict of
+            those by view.
+        adjust: Covariates, of subjects or of visits, whose effect on each biomarker is estimated
+            within the model, or a dict of them by view. `Fit.effects` has the result.
         penalty: λ, the weight of the kernel's roughness, or "cv" to cross-validate it.
         chains: The number of Gibbs chains.
         draws: Draws kept from each chain.
@@ -87,6 +97,8 @@ def fit(
         alignment=alignment,
         time_grid=time_grid,
         residual=residual,
+        likelihood=likelihood,
+        adjust=adjust,
     )
     plan = Plan.of(study, n_factors, plugins, chains, draws, warmup, max_sweeps, start, weights)
     limits = Limits.of(workers, time_limit, progress)
@@ -94,10 +106,11 @@ def fit(
         penalty = 0.0 if penalty is None else check_amount('penalty (or "cv")', penalty)
     saved = Checkpoint(checkpoint)
     seed = saved.seed(seed)
-    saved.claim(plan.settings(seed, penalty) | {"data": fingerprint(study, plan.spec.design)})
+    covariates = np.append(plan.spec.design, plan.spec.measurement.numbers(study))
+    saved.claim(plan.settings(seed, penalty) | {"data": fingerprint(study, covariates)})
     curve = None
     if penalty == "cv":
-        asked = Search.of(study, [plan.k], None, seed, dict(plugins.items()))
+        asked = Search.of(study, [plan.k], None, seed, plugins.options())
         curve = asked.run(saved, None, limits.workers, progress)
         penalty = float(curve["best_penalty"])
     result = run_stages(plan, seed, penalty, limits, saved, curve)

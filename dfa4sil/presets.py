@@ -8,4 +8,5 @@ PAPER_PLUGINS = {
     "alignment": "rsp",
     "time_grid": "exact",
     "residual": "intercept",
+    "likelihood": "gaussian",
 }

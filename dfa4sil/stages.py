@@ -18,6 +18,7 @@ from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.inference.weights import subject_weights
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.factor_roles import prepared
+from dfa4sil.model.measurement import Measurement
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.results.assembly import assemble
@@ -69,7 +70,9 @@ class Plan:
         k = int(n_factors)
         budget.check_size(study, k)
         chains, warmup = check_count("chains", chains, 1), check_count("warmup", warmup, 0)
-        draws, serial = check_count("draws", draws, 8), is_serial(plugins.residual)
+        draws = check_count("draws", draws, 8)
+        measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
+        serial = is_serial(plugins.residual) or measurement.by_pair(study)
         if max_sweeps is None:
             max_sweeps = budget.most_sweeps(study, k, serial, draws)
         max_sweeps = check_count("max_sweeps", max_sweeps, draws)
@@ -78,7 +81,7 @@ class Plan:
         chains = 1 if supplies_draws(plugins.engine) else chains
         # An alignment that cannot serve this k should say so now, not after the sampling.
         plugins.alignment.align(np.eye(k)[None], np.eye(k))
-        storage = _storage(study, k, plugins, chains, draws)
+        storage = _storage(study, k, plugins, measurement, chains, draws)
         budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
         spec = Specification.of(study, plugins, subject_weights(weights, study, plugins.engine))
         return cls(
@@ -90,6 +93,7 @@ class Plan:
         settings |= {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
         settings["max_sweeps"] = self.max_sweeps
         settings |= {kind: describe_plugin(plugin) for kind, plugin in self.spec.plugins.items()}
+        settings["adjust"] = self.spec.plugins.adjust
         settings["start"] = "automatic" if self.warm is None else self.warm.label
         if self.spec.weights is not None:
             settings["weights"] = digest(self.spec.weights)
@@ -141,17 +145,21 @@ def run_stages(
                 plan.storage,
                 plan.max_sweeps,
             )
-            cost = budget.sweep_cost(spec.study, plan.k, is_serial(plugins.residual))
+            cost = budget.sweep_cost(spec.study, plan.k, source.weighting.is_serial)
             outcome = driver.sample(sampler, rngs, cost)
         tree = assemble(spec, outcome, plan.settings(seed, penalty), curve)
         return Fit(tree, spec.study, plugins)
 
 
-def _storage(study: Study, k: int, plugins: Plugins, chains: int, draws: int) -> budget.Storage:
+def _storage(
+    study: Study, k: int, plugins: Plugins, measurement: Measurement, chains: int, draws: int
+) -> budget.Storage:
     loadings = np.zeros((study.n_biomarkers, k))
     ones = np.ones(study.n_biomarkers)
     parameters = (*plugins.prior.initial(loadings).values(), ones, ones)
     parameters += tuple(plugins.residual.initial(ones, ones).values())
+    if (effects := measurement.effect_sd(study)).any():
+        parameters += (effects,)
     return budget.Storage.plan(loadings.size + sum(map(np.size, parameters)), chains, draws)
 
 

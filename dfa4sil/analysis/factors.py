@@ -89,8 +89,8 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     """
     check_fit(fit)
     draws, study = fit._draws, fit.study
-    times, rows = draws.units.times(fit._cohort.model_times), study.visit_subjects
-    design = design_matrix(draws.plugin("mean"), times, study.covariates.iloc[rows])
+    times = draws.units.times(fit._cohort.model_times)
+    design = design_matrix(draws.plugin("mean"), times, study.covariates_by_visit)
     design -= design.mean(axis=0)
     spread, residual = design.T @ design / len(design), draws.plugin("residual")
     typical, shares, totals = np.quantile(times, (np.arange(50) + 0.5) / 50), [], []

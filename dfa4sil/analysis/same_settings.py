@@ -41,7 +41,7 @@ def _as_given(fit: Fit, kind: str) -> Any:
     A setting was learnt if preparing the plugin without it, on that study, brings it back.
     """
     study, units, plugin = fit.study, fit._draws.units, fit._draws.plugin(kind)
-    times, covariates = fit._cohort.model_times, study.covariates.iloc[study.visit_subjects]
+    times, covariates = fit._cohort.model_times, study.covariates_by_visit
     preparations: dict[str, Callable[[Any], Any]] = {
         "mean": lambda mean: mean.prepare(units.times(times), covariates),
         "time_grid": lambda grid: grid.prepare(study.times),

@@ -1,6 +1,7 @@
 """One Markov chain: the Gibbs sweep, and the operations that engines call."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
+from dfa4sil.inference.cell_draws import SWEEPS_PER_CENTRE, CellDraws
 from dfa4sil.inference.exact_steps import ExactSteps, State
 from dfa4sil.inference.moves import move_factors
 from dfa4sil.interfaces import Array, Hyperparameters, Parameters
@@ -15,6 +17,7 @@ from dfa4sil.model.factor_posterior import draw_factors
 from dfa4sil.model.factor_process import Inverses
 from dfa4sil.model.labels import relabel_prior
 from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
+from dfa4sil.model.sites import Sites
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.threads import Threads
 
@@ -53,12 +56,30 @@ class Chain(ExactSteps):
     def factors(self) -> Array:
         return self.state.factors
 
+    def measure(self, sites: Sites | None) -> None:
+        """Go over from the start's Gaussian guesses to the cells as they were measured."""
+        if sites is not None:
+            model, self.sites = self.model, sites
+            self.weighting = Weighting(
+                self.process.ragged, model.residual, self.process.k, model.by_pair
+            )
+            for made in ("e_step", "_cell_draws"):
+                vars(self).pop(made, None)
+
+    @cached_property
+    def _cell_draws(self) -> CellDraws:
+        assert self.sites is not None
+        draws = CellDraws(self.model, self.weighting)
+        draws.show(self.sites)
+        return draws
+
     def sweep(self) -> None:
         """Draw Y, then L, move along the unidentified directions, and draw the variances.
 
         The subject-biomarker means are integrated out throughout.
         """
         model, state, weighting, rng = self.model, self.state, self.weighting, self.rng
+        cells = None if self.sites is None else self._cell_draws
         weighting.update(state.residual)
         factors = self.conditional_factors(state.loadings, rng.standard_normal(state.factors.shape))
         precision, score = weighting.for_loadings(factors)
@@ -69,6 +90,10 @@ class Chain(ExactSteps):
         # Moving in every other sweep gives more effective draws a second.
         if self.sweeps % 2 == 0:
             prior = self.move(factors, loadings, precision, score, prior)
+        if cells and self.sites and not (cells.centres_only and self.sweeps % SWEEPS_PER_CENTRE):
+            mean = self.process.design @ self.hyperparameters.mean
+            self.sites = cells.draw(self.sites, factors, loadings, mean, self.inverses, rng)
+            cells.show(self.sites)
         residuals = CurrentResiduals(weighting, factors, loadings)
         residual = model.residual.draw(state.residual, residuals, rng)
         self.state = State(factors, loadings, prior, residual)

@@ -37,7 +37,10 @@ def digest(*arrays: Any) -> str:
 def fingerprint(study: Study, covariates: np.ndarray) -> str:
     """Of all that a run takes from a study, with its `covariates` given as numbers."""
     names = np.frombuffer(repr((study.subjects, study.biomarkers)).encode(), dtype=np.uint8)
-    return digest(names, study.offsets, study.times, study.values, covariates.ravel())
+    others = [study.censored] if study.is_censored else []
+    if study.views:
+        others.append(np.frombuffer(repr(study.biomarker_views).encode(), dtype=np.uint8))
+    return digest(names, study.offsets, study.times, study.values, covariates.ravel(), *others)
 
 
 def snapshot(chain: Chain) -> Tree:
@@ -51,7 +54,14 @@ def snapshot(chain: Chain) -> Tree:
         "trace": {name: np.array(values) for name, values in chain.trace.items()},
         "reference": chain.reference,
         "spread": chain.spread,
+        "sites": None if chain.sites is None else _changed(chain.sites, chain.model.sites),
     }
+
+
+def _changed(sites: Any, first: Any) -> Tree:
+    """The tables that have moved. The others are as large as the study, and can be made again."""
+    tables = attrs.asdict(sites, recurse=False)
+    return {name: table for name, table in tables.items() if table is not getattr(first, name)}
 
 
 def restore(model: Model, saved: Tree) -> Chain:
@@ -62,6 +72,8 @@ def restore(model: Model, saved: Tree) -> Chain:
     chain.memory, chain.reference = saved["memory"], saved["reference"]
     chain.trace = {name: list(values) for name, values in saved["trace"].items()}
     chain.spread, chain.residual_memory = saved["spread"], saved.get("residual_memory", {})
+    if model.sites is not None:
+        chain.measure(attrs.evolve(model.sites, **saved.get("sites") or {}))
     return chain
 
 

@@ -9,6 +9,7 @@ from dfa4sil.model import conditioning_loops, factor_process_loops, moment_loops
 from dfa4sil.model.factor_process import Inverses, Process
 from dfa4sil.model.ragged import running_total
 from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model.sites import Sites
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +41,8 @@ class EStep:
     Attributes:
         lags, lag_rows: The lags at which the residual's covariance is needed, and each pair's.
         counts: How often each pair stands in its subject's matrix, times the subject's weight.
+        data: The ragged data's values, until `use` gives others.
+        scales, extra: A cell's noise is φ²·scale + extra, as in `Sites`.
     """
 
     def __init__(self, process: Process, residual: Residual) -> None:
@@ -53,6 +56,17 @@ class EStep:
         self.n_values = self.visit_weights @ ragged.observed
         self._own_offsets = running_total((ragged.sizes * process.k) ** 2)
         self.kept: Precisions | None = None
+        self.data, p = ragged.values, ragged.values.shape[1]
+        self.scales, self.extra, self._correction = np.ones((1, p)), np.zeros((1, p)), 0.0
+
+    def use(self, data: Array, sites: Sites) -> None:
+        """Other values, 0 where missing, with the noise of these sites."""
+        if sites.scales is not self.scales or sites.extra is not self.extra:
+            self.scales, self.extra, self.kept = sites.scales, sites.extra, None
+        self.data, self._correction = (
+            data,
+            float(self.visit_weights @ (sites.correction + sites.weight_correction)),
+        )
 
     def table(self, parameters: Parameters) -> Array:
         """The residual's covariance at each lag and, in a last row, its noise, (lags + 1, p)."""
@@ -67,9 +81,14 @@ class EStep:
         usual, (later, earlier) = self.table(parameters).mean(axis=1), self.ragged.pairs
         return usual[self.lag_rows] + usual[-1] * (later == earlier)
 
+    def usual_excess(self, parameters: Parameters) -> Array:
+        """What the sites add to the average biomarker's noise, (visits, p) or (1, p)."""
+        return self.residual.variances(parameters)[1].mean() * (self.scales - 1) + self.extra
+
     def invert(self, parameters: Parameters) -> Precisions:
         ragged, table, weights = self.ragged, self.table(parameters), self.process.weights
-        arguments = table, self.lag_rows, table[-1], ragged.observed, ragged.offsets
+        noise = table[-1] * self.scales + self.extra
+        arguments = table, self.lag_rows, noise, ragged.observed, ragged.offsets
         zeros, by_pair = np.zeros(ragged.values.shape), np.empty((len(self.counts), len(table[0])))
         weighted = bool((weights != 1).any())
         logs = serial_loops.log_likelihoods(zeros, *arguments, ragged.pair_offsets, weighted)
@@ -86,7 +105,7 @@ class EStep:
     def values(self, parameters: Parameters) -> Array:
         """The data less the residual's own trend, and zero where missing."""
         trend, ragged = self.residual.trend(parameters, self.ragged.times), self.ragged
-        return ragged.values if trend is None else ragged.values - trend * ragged.observed
+        return self.data if trend is None else self.data - trend * ragged.observed
 
     def loading_precision(self, parameters: Parameters, squares: Array) -> Array:
         """Σ P_ig[j, j']·y_j y_j'ᵀ for each biomarker, (p, k, k), from those products by pair."""
@@ -153,6 +172,6 @@ class EStep:
             moments,
             self.loading_precision(residual, squares),
             weighted.T @ (means * self.visit_weights[:, None]),
-            0.5 * float(twice - np.log(2 * np.pi) * self.n_values.sum()),
+            0.5 * float(twice - np.log(2 * np.pi) * self.n_values.sum()) + self._correction,
         )
         return expectation, PairMoments(means, by_pair, squares)

@@ -8,10 +8,12 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
+from dfa4sil.inference.cell_steps import CellSteps
 from dfa4sil.inference.e_step import EStep, PairMoments
 from dfa4sil.inference.residual_step import ResidualStep
 from dfa4sil.interfaces import Array, Data, Expectation, Hyperparameters, Parameters, Prior
 from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model.sites import Sites
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.threads import Threads
 
@@ -39,13 +41,29 @@ class ExactSteps:
     on_sweep: Callable[[], None]
     residual_memory: dict[str, Array]
     _pair_moments: PairMoments | None = None
+    # None while the chain runs on the Gaussian guesses of the start, or if there is nothing else.
+    sites: Sites | None = None
 
     def adopt(self, hyperparameters: Hyperparameters) -> None:
         raise NotImplementedError
 
     @cached_property
     def e_step(self) -> EStep:
-        return EStep(self.process, self.model.residual)
+        e_step = EStep(self.process, self.model.residual)
+        if self.sites is not None:
+            self._cell_steps(e_step).show(self.sites)
+        return e_step
+
+    def _cell_steps(self, e_step: EStep | None = None) -> CellSteps:
+        assert self.model.cells is not None
+        assert self.model.effects is not None
+        return CellSteps(e_step or self.e_step, self.model.cells, self.model.effects)
+
+    def draw_effects(self, n: int, rng: np.random.Generator) -> Array:
+        """Independent draws of the centres and effects about their estimate, (n, m, p)."""
+        assert self.sites is not None
+        state, steps = self.state, self._cell_steps()
+        return steps.draw_effects(self.sites, state.residual, state.loadings, self.inverses, n, rng)
 
     @cached_property
     def data(self) -> Data:
@@ -88,6 +106,18 @@ class ExactSteps:
 
     def expect(self, covariance: Array | None = None) -> Expectation:
         state, mean = self.state, self.hyperparameters.mean
+        # Here, and not with the effects' own step, since the M-step between must see the factors
+        # that its moments came from.
+        if self.residual_memory.pop("shift", False) and self.sites is not None:
+            self.sites = self._cell_steps().shift(
+                self.sites,
+                state.residual,
+                state.factors,
+                self.process.design @ mean,
+                state.loadings,
+                covariance,
+                self.inverses,
+            )
         expectation, self._pair_moments = self.e_step.run(
             state.loadings, covariance, state.residual, self.inverses, mean
         )
@@ -122,24 +152,27 @@ class ExactSteps:
             raise Dfa4silError(
                 f"run.improve_residual needs the residual {residual.name!r} to define `log_prior`."
             )
-        step = ResidualStep(self.e_step, self.residual_memory)
-        new = step.run(state.residual, self._pair_moments, state.loadings, covariance, pooling)
+        moments, step = self._pair_moments, ResidualStep(self.e_step, self.residual_memory)
+        fitted = moments.means @ state.loadings.T * self.process.ragged.observed
+        if self.sites is not None:
+            self.sites = self._cell_steps().move_effects(self.sites, state.residual, fitted)
+        new, *left = step.run(state.residual, moments, state.loadings, covariance, fitted, pooling)
+        if self.sites is not None:
+            steps = self._cell_steps()
+            self.sites = steps.move_sites(self.sites, new, *left)
+            if steps.effects.adjusts and len(steps.effects.shared):
+                self.residual_memory["shift"] = np.array(True)
         self.state = attrs.evolve(state, residual=new)
 
     def log_prior(self, *, pooling: float = 0.0) -> float:
         process, at, parameters = self.process, self.hyperparameters, self.state.residual
         total = process.log_prior(at.kernel)
         total -= 0.5 * float(np.vdot(at.mean, process.mean_precision @ at.mean))
+        if self.sites is not None and self.model.effects is not None:
+            total += self.model.effects.log_prior(self.sites.effects)
         density = self.model.residual.log_prior(parameters, parameters)
         total += 0.0 if density is None else float(density.sum()) / (1 - pooling)
-        return total + (pooling and pooling / (1 - pooling) * self._pooled_evidence())
-
-    def _pooled_evidence(self) -> float:
-        """The expected log-likelihood of residuals like the average biomarker's."""
-        e_step, precisions = self.e_step, self.e_step.precisions(self.state.residual)
-        usual = e_step.usual_products(self.state.residual)
-        fit = (e_step.counts * usual) @ precisions.by_pair + precisions.log_dets
-        return -0.5 * float(fit.sum())
+        return total + pooling / (1 - pooling) * float(self.residual_memory.get("pooled", 0.0))
 
     def transform(self, turn: Array) -> Array:
         process, state, at = self.process, self.state, self.hyperparameters

@@ -35,7 +35,9 @@ def dispersed(source: Chain, rng: np.random.Generator) -> Chain:
         _DISPERSION * stretch
     )
     start = State(state.factors, loadings, state.prior, state.residual)
-    return Chain(model, start, source.hyperparameters, rng)
+    chain = Chain(model, start, source.hyperparameters, rng)
+    chain.measure(source.sites)
+    return chain
 
 
 @attrs.define
@@ -82,6 +84,8 @@ class Sampler:
         state, values = chain.state, {"loadings": chain.state.loadings}
         values |= {f"prior_{name}": value for name, value in state.prior.items()}
         values |= {f"residual_{name}": value for name, value in state.residual.items()}
+        if chain.sites is not None:
+            values["effects"] = chain.sites.effects
         if self.engine.samples_hyperparameters:
             values["kernel"] = chain.hyperparameters.kernel
         if self.engine.samples_hyperparameters or self.sample_mean:

@@ -38,11 +38,15 @@ class ResidualStep:
         factors: PairMoments,
         loadings: Array,
         covariance: Array | None,
+        fitted: Array,
         pooling: float,
-    ) -> Parameters:
-        """With `pooling`, that share of each biomarker's evidence is the average biomarker's."""
+    ) -> tuple[Parameters, Array, Array]:
+        """The new parameters, the residuals' means, and their expected products by pair.
+
+        `fitted` is the factors' part of each value. With `pooling`, that share of each
+        biomarker's evidence is the average biomarker's.
+        """
         e_step, p = self.e_step, len(loadings)
-        fitted = factors.means @ loadings.T * e_step.ragged.observed
         if e_step.residual.signed and not pooling:
             parameters = self._move_trend(parameters, e_step.values(parameters) - fitted)
         outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(p, -1)
@@ -52,11 +56,24 @@ class ResidualStep:
             both = np.hstack([outer, covariance.reshape(p, -1)])
             products = np.hstack([factors.covariances, factors.squares]) @ both.T
         later, earlier = e_step.ragged.pairs
-        moment_loops.add_products(e_step.values(parameters) - fitted, later, earlier, products)
-        if pooling:
-            products *= 1 - pooling
-            products += pooling * e_step.usual_products(parameters)[:, None]
-        return self._move_covariance(parameters, products)
+        residuals = e_step.values(parameters) - fitted
+        moment_loops.add_products(residuals, later, earlier, products)
+        if not pooling:
+            return self._move_covariance(parameters, products), residuals, products
+        usual, evidence = np.empty(products.shape), (1 - pooling) * products
+        usual[:] = e_step.usual_products(parameters)[:, None]
+        usual[later == earlier] += e_step.usual_excess(parameters)
+        evidence += pooling * usual
+        before = e_step.precisions(parameters)
+        parameters = self._move_covariance(parameters, evidence)
+        # The average biomarker itself moves between steps, so only what each step gains counts.
+        gain = self._fit(e_step.precisions(parameters), usual) - self._fit(before, usual)
+        self.memory["pooled"] = self.memory.get("pooled", 0.0) + np.array(gain.sum())
+        return parameters, residuals, products
+
+    def _fit(self, at: Precisions, products: Array) -> Array:
+        """Each biomarker's expected log-likelihood of residuals with these products."""
+        return -0.5 * (moment_loops.traces(at.by_pair, products, self.e_step.counts) + at.log_dets)
 
     def _moved(self, parameters: Parameters, names: list[str], steps: Array) -> Parameters:
         signed = self.e_step.residual.signed
@@ -112,6 +129,7 @@ class ResidualStep:
             products,
             rows,
             diagonal,
+            e_step.scales,
             float(not every),
             np.arange(0, len(ragged.sizes), max(every, 1)),
             e_step.process.weights,
@@ -143,8 +161,7 @@ class ResidualStep:
         new = e_step.invert(self._moved(parameters, names, step))
 
         def height(at: Precisions) -> Array:
-            fit = moment_loops.traces(at.by_pair, products, e_step.counts) + at.log_dets
-            return log_prior(e_step, at.parameters, parameters) - 0.5 * fit
+            return log_prior(e_step, at.parameters, parameters) + self._fit(at, products)
 
         better = height(new) >= height(old)
         memory["count"] = np.array(count + 1)

@@ -13,7 +13,7 @@ def supplies_draws(engine: Engine) -> bool:
 
 
 def supplied_draws(engine: Engine, chain: Chain, storage: Storage) -> dict[str, np.ndarray]:
-    """As `Sampler.draws`, for one chain in which only the loadings vary."""
+    """As `Sampler.draws`, for one chain in which only the loadings and effects vary."""
     state, n = chain.state, storage.draws
     loadings = np.asarray(engine.final_draws(chain, n), dtype=storage.dtype)
     if loadings.shape != (n, *state.loadings.shape) or not np.isfinite(loadings).all():
@@ -28,4 +28,6 @@ def supplied_draws(engine: Engine, chain: Chain, storage: Storage) -> dict[str, 
         name: np.full((1, n, *np.shape(value)), value, storage.dtype)
         for name, value in fixed.items()
     }
+    if chain.sites is not None:
+        repeated["effects"] = chain.draw_effects(n, chain.rng).astype(storage.dtype)[None]
     return {"loadings": loadings[None].copy(), **repeated}

@@ -4,6 +4,7 @@ from dfa4sil.interfaces.alignment import Alignment
 from dfa4sil.interfaces.approximation import Approximation
 from dfa4sil.interfaces.engine import Data, Engine, Expectation, Hyperparameters, Run, Stop
 from dfa4sil.interfaces.kernel import Kernel
+from dfa4sil.interfaces.likelihood import Likelihood, ScaleMixture
 from dfa4sil.interfaces.mean import Mean
 from dfa4sil.interfaces.plugin import (
     Array,
@@ -32,6 +33,7 @@ __all__ = [
     "Hyperparameters",
     "Integers",
     "Kernel",
+    "Likelihood",
     "Mean",
     "Parameters",
     "Plugin",
@@ -39,6 +41,7 @@ __all__ = [
     "Residual",
     "Residuals",
     "Run",
+    "ScaleMixture",
     "Stop",
     "TimeGrid",
     "at_least",

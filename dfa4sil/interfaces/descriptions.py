@@ -8,6 +8,7 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Plugin
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import entries, find
 
 _OPAQUE = "$unsaved"
@@ -58,6 +59,8 @@ def _restored(value: Any) -> Any:
 
 def rebuild_plugin(kind: str, description: dict[str, Any]) -> Any:
     name = description["name"]
+    if (kind, name) == (ByView.kind, ByView.name):
+        return ByView(**_restored(description["settings"]))
     source = f"{description['package']} {description['version']}".strip()
     needs = f"This call needs the {kind} {name!r} (from {source}) that the fit was made with."
     try:

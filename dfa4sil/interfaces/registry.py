@@ -3,17 +3,18 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from functools import partial
 from importlib.metadata import entry_points
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import attrs
 import pandas as pd
 import pluggy
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.plugin import Plugin
 from dfa4sil.runtime.inheritance import INHERITED
 
@@ -54,7 +55,7 @@ def _checked(plugin: Any) -> Any:
     if not issubclass(cls, Plugin) or not hasattr(cls, "kind"):
         raise Dfa4silError(
             f"{plugin!r} is not a plugin. Subclass Kernel, Mean, Prior, Residual, Engine, "
-            "Alignment or TimeGrid from dfa4sil.interfaces."
+            "Likelihood, Alignment or TimeGrid from dfa4sil.interfaces."
         )
     if not isinstance(getattr(cls, "name", None), str):
         raise Dfa4silError(f'{cls.__name__} has no name. Add `name = "..."` to the class.')
@@ -155,7 +156,15 @@ def find(kind: str, name: str) -> Entry:
 
 
 def resolve(base: type[P], choice: object) -> P:
-    """A configured plugin from a name, a class or an instance."""
+    """A configured plugin from a name, a class or an instance; for likelihoods, also by view."""
+    if base.kind == ByView.kind and isinstance(choice, Mapping | ByView):
+        given = choice.views if isinstance(choice, ByView) else choice
+        views: Any = {str(view): _resolve_one(base, one) for view, one in given.items()}
+        return cast(P, ByView(views))
+    return _resolve_one(base, choice)
+
+
+def _resolve_one(base: type[P], choice: object) -> P:
     if isinstance(choice, str):
         choice = find(base.kind, choice).plugin
     if isinstance(choice, type) and issubclass(choice, base):

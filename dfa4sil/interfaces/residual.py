@@ -19,14 +19,24 @@ class Residuals(Protocol):
         within: The sum of squares about the subject means, (p,).
         n_subjects: The number of subjects with a value, (p,).
         n_values: The number of values, (p,).
+        uneven: Whether cells differ in their noise, φ²/w, as under a heavy-tailed likelihood.
+            `between` and `within` then raise an error, and `by_subject` takes their place.
     """
 
     sizes: Array
     subjects: Array
-    between: Array
-    within: Array
     n_subjects: Array
     n_values: Array
+    uneven: bool
+
+    @property
+    def between(self) -> Array: ...
+
+    @property
+    def within(self) -> Array: ...
+
+    def by_subject(self) -> tuple[Array, Array, Array]:
+        """Σw and the weighted mean, each (n, p), and the weighted squares about those, (p,)."""
 
     def log_likelihood(self, parameters: Parameters) -> Array:
         """Each biomarker's Gaussian log-likelihood under these parameters, (p,)."""

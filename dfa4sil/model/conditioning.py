@@ -2,23 +2,31 @@
 
 Given a draw of the loadings and variances everything is Gaussian, so no draw of a factor or of a
 subject-biomarker mean is ever stored, and a new subject is treated exactly as a fitted one.
+Cells that are not Gaussian get the stand-ins of `sites`, which are found once, at the first draw.
 """
 
 from typing import Any, Protocol
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import conditioning_loops as loops
-from dfa4sil.model import factor_process_loops, serial_loops
+from dfa4sil.model import factor_process_loops, moment_loops, serial_loops
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.model.factor_process import Process
+from dfa4sil.model.measurement import Measurement
+from dfa4sil.model.queries import Queries
 from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
 from dfa4sil.model.residual_precision import Weighting
+from dfa4sil.model.sites import Sites, Slopes, corrections, propagated, reweighted
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.study import Study
+
+# A fixed number, so that a subject's result does not depend on who else is asked about.
+_SITE_STEPS = 25
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +39,7 @@ class Draw:
     mean: Array
     order: Integers
     sign: Array
+    effects: Array | None = None
 
 
 class Fitted(Protocol):
@@ -41,6 +50,9 @@ class Fitted(Protocol):
 
     @property
     def covariance(self) -> Covariance: ...
+
+    @property
+    def measurement(self) -> Measurement: ...
 
     def plugin(self, kind: str) -> Any: ...
 
@@ -62,18 +74,27 @@ class Conditioner:
         subjects: Each query's subject, as a position in the cohort, never falling.
         times: Each query's time, in the user's unit.
         smooth: Leave the nugget out. Otherwise a query at a visit's time shares that visit's.
+        given: Covariates at the queries, one row each.
     """
 
     def __init__(
-        self, draws: Fitted, cohort: Cohort, subjects: Integers, times: Array, smooth: bool = False
+        self,
+        draws: Fitted,
+        cohort: Cohort,
+        subjects: Integers,
+        times: Array,
+        smooth: bool = False,
+        given: pd.DataFrame | None = None,
     ) -> None:
         study, units, self.covariance = cohort.study, draws.units, draws.covariance
         self.units, self.smooth, k = units, smooth, draws.covariance.k
         chosen, owner, counts = np.unique(subjects, return_inverse=True, return_counts=True)
         sizes = np.diff(study.offsets)[chosen]
         rows = ranges(study.offsets[chosen], sizes)
+        self.measurement = draws.measurement
+        self.cells = self.measurement.cells(study, units, rows)
         self.ragged = ragged = Ragged(
-            units.values(study.values[rows]),
+            self.cells.values,
             units.times(cohort.model_times[rows]),
             running_total(sizes),
         )
@@ -92,9 +113,13 @@ class Conditioner:
             moved[asked] += np.interp(times[asked], visits[own], shifts[own])
         self.times = units.times(moved)
 
-        mean, covariates = draws.plugin("mean"), study.covariates
-        design = design_matrix(mean, ragged.times, covariates.iloc[np.repeat(chosen, sizes)])
-        self.design = design_matrix(mean, self.times, covariates.iloc[subjects])
+        mean, self.queries = draws.plugin("mean"), Queries.of(study, subjects, times, given)
+        design = design_matrix(mean, ragged.times, study.covariates_by_visit.iloc[rows])
+        self.design = design_matrix(mean, self.times, self.queries.covariates(carried=True))
+        self._covariates = self.measurement.adjustment.design(
+            self.queries.covariates(carried=False)
+        )
+        self.sites, self._settled = Sites.initial(self.cells), self.cells.gaussian
         self.process = Process(ragged, self.covariance, design, np.eye(design.shape[1]))
         self.weighting = Weighting(ragged, draws.plugin("residual"), k, in_full=True)
 
@@ -149,10 +174,51 @@ class Conditioner:
         self.unexplained = self.unexplained - explained
 
     def condition(self, draw: Draw) -> None:
+        if not self._settled:
+            self.settle(draw)
+        self._solve(draw)
+
+    def settle(self, draw: Draw) -> tuple[Sites, Slopes]:
+        """Fit the stand-ins to this draw."""
+        for _ in range(_SITE_STEPS):
+            slopes = self._slopes(draw)
+            sites = reweighted(self.sites, self.cells, slopes, self.weighting.noise)
+            self.sites = propagated(sites, self.cells, slopes)
+        slopes = self._slopes(draw)
+        correction = corrections(self.sites, self.cells, slopes, self.weighting.noise)
+        self.sites, self._settled = attrs.evolve(self.sites, correction=correction), True
+        return self.sites, slopes
+
+    def _slopes(self, draw: Draw) -> Slopes:
+        self._solve(draw)
+        ragged, process, loadings = self.ragged, self.process, draw.loadings
+        by_pair = np.empty((ragged.pair_offsets[-1], process.k**2))
+        unused = np.zeros(process.patterns.matrix_offsets[-1])
+        moment_loops.gather_covariances(
+            self.covariances,
+            self.own_offsets,
+            process.weights,
+            *process.by_subject,
+            process.k,
+            by_pair,
+            unused,
+        )
+        products = (
+            by_pair @ (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1).T
+        )
+        residuals = self.weighting.values - self.fitted @ loadings.T * ragged.observed
+        moment_loops.add_products(residuals, *ragged.pairs, products)
+        return Slopes.of(ragged, self.weighting.precisions, residuals, products)
+
+    def _solve(self, draw: Draw) -> None:
         if self._kernel is None or not np.array_equal(draw.kernel, self._kernel):
             self._prepare(draw.kernel)
         self.draw, process, ragged = draw, self.process, self.ragged
         everyone = np.arange(len(ragged.sizes))
+        values, sites = self.sites.values, self.sites
+        if draw.effects is not None:
+            values = values - self.cells.design @ draw.effects * ragged.observed
+        self.weighting.use(values, sites.scales, sites.extra)
         self.weighting.update(draw.residual)
         blocks, score = self.weighting.for_factors(draw.loadings, everyone)
         self.prior_mean = process.design @ draw.mean
@@ -183,7 +249,7 @@ class Conditioner:
         return mean[:, order] * self.draw.sign, np.maximum(covariance[:, order, order], 1e-14)
 
     def biomarkers(self) -> tuple[Array, Array]:
-        """A new standardised measurement's mean and variance, each (queries, p)."""
+        """A new standardised latent value's mean and variance, each (queries, p)."""
         draw, ragged, weighting = self.draw, self.ragged, self.weighting
         mean = np.zeros((len(self.times), len(draw.loadings)))
         variance = mean + weighting.covariance(draw.residual, np.zeros(1)) + weighting.noise
@@ -205,6 +271,9 @@ class Conditioner:
         )
         if (trend := weighting.residual.trend(draw.residual, self.times)) is not None:
             mean += trend
+        if draw.effects is not None:
+            mean += draw.effects[0] + np.nan_to_num(self._covariates) @ draw.effects[1:]
+            variance += self.measurement.adjustment.doubt(self._covariates, draw.effects[1:])
         return mean, np.maximum(variance, weighting.noise)
 
     def log_likelihood(self) -> Array:
@@ -214,6 +283,14 @@ class Conditioner:
         total -= ragged.counts @ np.log(np.sqrt(2 * np.pi) * self.units.spread)
         squares = (self.score * self.fitted - self.pull * self.prior_mean).sum(axis=1)
         log_dets = self.log_dets + self.inverses.log_dets[self.process.patterns.pattern]
+        if not self.cells.gaussian:
+            # A hidden cell has a probability, which no change of units alters.
+            mended = self.sites.correction.copy()
+            for hidden in self.cells.hidden:
+                mended += np.bincount(
+                    hidden.rows, np.log(self.units.spread)[hidden.columns], len(mended)
+                )
+            total += np.add.reduceat(mended, ragged.offsets[:-1])
         return total + 0.5 * (np.add.reduceat(squares, ragged.offsets[:-1]) - log_dets)
 
     def sample(self, rng: np.random.Generator, roots: dict[int, Array]) -> Array:

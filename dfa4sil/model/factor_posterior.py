@@ -18,9 +18,10 @@ class Groups:
         work: A running total of the groups' cost.
     """
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, alone: bool = False) -> None:
+        """With `alone`, as where each cell has its own noise, no two subjects share."""
         ragged, pattern = process.ragged, process.patterns.pattern
-        complete = np.diff(ragged.gap_offsets) == 0
+        complete = (np.diff(ragged.gap_offsets) == 0) & (not alone)
         keys = np.where(complete, pattern, len(pattern) + np.arange(len(pattern)))
         self.subjects = np.argsort(keys, kind="stable")
         members = np.unique(keys, return_counts=True)[1]

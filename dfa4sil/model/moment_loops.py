@@ -83,6 +83,7 @@ def sandwiches(
     products: Matrix,
     product_rows: Indices,
     diagonal: Vector,
+    scales: Matrix,
     minus: float,
     subjects: Indices,
     weights: Vector,
@@ -95,7 +96,7 @@ def sandwiches(
 
     M[j, j'] is `products[product_rows[pair]]`, plus `diagonal` where j = j'. With M = E rrᵀ and
     `minus` 1, this is the log-likelihood's derivative in the covariance at each lag and in the
-    noise, (n_lags + 1, p).
+    noise, (n_lags + 1, p). `scales` multiply the noise, with a row for each visit or one for all.
     """
     p, most = precisions.shape[1], longest(offsets)
     half, total, out = np.empty((most, p)), np.empty(p), np.zeros((n_lags + 1, p))
@@ -105,12 +106,14 @@ def sandwiches(
             # Row j of PM, and from it row j of PMP.
             for column in range(q):
                 own = first + _pair(j, column)
+                scale = scales[min(offsets[i] + column, len(scales) - 1)]
                 for g in range(p):
-                    half[column, g] = precisions[own, g] * diagonal[g]
+                    half[column, g] = precisions[own, g] * diagonal[g] * scale[g]
                 for m in range(q):
                     left, right = first + _pair(j, m), product_rows[first + _pair(m, column)]
                     for g in range(p):
                         half[column, g] += precisions[left, g] * products[right, g]
+            scale = scales[min(offsets[i] + j, len(scales) - 1)]
             for other in range(j + 1):
                 pair = first + _pair(j, other)
                 for g in range(p):
@@ -123,5 +126,5 @@ def sandwiches(
                 for g in range(p):
                     out[row, g] += share * total[g]
                 for g in range(p * (j == other)):
-                    out[n_lags, g] += share * total[g]
+                    out[n_lags, g] += share * total[g] * scale[g]
     return out

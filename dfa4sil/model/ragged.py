@@ -45,12 +45,13 @@ class Units:
     span: float
 
     @classmethod
-    def of(cls, study: Study, weights: Array | None = None) -> Self:
-        """`weights` are the subjects'."""
-        observed = ~np.isnan(study.values)
+    def of(cls, study: Study, weights: Array | None = None, values: Array | None = None) -> Self:
+        """`weights` are the subjects'. `values` take the place of the study's."""
+        values = study.values if values is None else values
+        observed = ~np.isnan(values)
         share = observed if weights is None else observed * weights[study.visit_subjects, None]
         counts = share.sum(axis=0) + ~share.any(axis=0)
-        values = np.where(observed, study.values, 0.0)
+        values = np.where(observed, values, 0.0)
         # Dividing by a power of two is exact, and keeps squares from overflowing.
         size = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1] - 1)
         values /= size

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters, Residual
 from dfa4sil.model import intercept_loops, serial_loops
 from dfa4sil.model.intercept_loops import Mask
@@ -18,6 +19,7 @@ class Weighting:
     """One chain's residual precisions. Its arrays are reused from sweep to sweep.
 
     Attributes:
+        data: x, which is the ragged data's until `use` gives others.
         values: x, less any trend of the residual.
         weighted: P_ig x_ig, (visits, p).
         precisions: P_ig[j, j'] by pair of visits, (pairs, p); only for serial residuals, or
@@ -36,6 +38,15 @@ class Weighting:
         self._precision = np.empty((p, n_factors**2))
         self._cells = (ragged.observed, ragged.offsets, ragged.counts)
         self._gaps = (ragged.gap_offsets, ragged.gaps, ragged.distinct_sizes, ragged.size_index)
+        self.data, self._sums = ragged.values, ragged.sums
+        self.scales: Array | None = None
+        self._extra: Array | None = None
+
+    def use(self, data: Array, scales: Array | None = None, extra: Array | None = None) -> None:
+        """Other values, 0 where missing. With `in_full`, a cell's noise may be φ²·scale + extra."""
+        self.data, self.scales, self._extra = data, scales, extra
+        if not self.is_serial:
+            self._sums = np.add.reduceat(data, self.ragged.offsets[:-1])
 
     def covariance(self, parameters: Parameters, lags: Array) -> Array:
         """The covariance of two different visits at each lag, (len(lags), p)."""
@@ -48,6 +59,8 @@ class Weighting:
     ) -> tuple[Array, Integers, Array, Mask, Integers, Integers]:
         ragged, (lags, rows) = self.ragged, self.ragged.lags
         table, noise = self.covariance(parameters, lags), self.residual.variances(parameters)[1]
+        noise = np.array(noise, ndmin=2) if self.scales is None else noise * self.scales
+        noise = noise if self._extra is None else noise + self._extra
         return table, rows, noise, ragged.observed, ragged.offsets, ragged.pair_offsets
 
     def detrended(self, values: Array, parameters: Parameters) -> Array:
@@ -56,14 +69,13 @@ class Weighting:
 
     def update(self, parameters: Parameters) -> None:
         self.intercept, self.noise = self.residual.variances(parameters)
-        ragged = self.ragged
-        self.values = self.detrended(ragged.values, parameters)
+        self.values = self.detrended(self.data, parameters)
         if self.is_serial:
             arguments = self.serial_arguments(parameters)
             serial_loops.invert_and_weigh(self.values, *arguments, self.precisions, self.weighted)
         else:
             intercept_loops.weigh(
-                ragged.values, *self._cells, ragged.sums, self.intercept, self.noise, self.weighted
+                self.data, *self._cells, self._sums, self.intercept, self.noise, self.weighted
             )
 
     def for_factors(self, loadings: Array, subjects: Integers) -> tuple[Array, Array]:
@@ -107,8 +119,9 @@ class CurrentResiduals:
         self.sizes, place, self.subjects = ragged.count_groups
         self.n_subjects, self.n_values = ragged.totals
         self._values = np.matmul(factors, loadings.T, out=weighting.weighted)
-        self.between, self.within = intercept_loops.summarise(
-            ragged.values,
+        self.uneven = weighting.scales is not None
+        self._squares = intercept_loops.summarise(
+            weighting.data,
             ragged.observed,
             ragged.offsets,
             ragged.counts,
@@ -116,6 +129,33 @@ class CurrentResiduals:
             place,
             self._values,
         )
+
+    @property
+    def between(self) -> Array:
+        return self._unweighted()[0]
+
+    @property
+    def within(self) -> Array:
+        return self._unweighted()[1]
+
+    def _unweighted(self) -> tuple[Array, Array]:
+        if self.uneven:
+            raise Dfa4silError(
+                f"The residual {self._weighting.residual.name!r} draws from sums of squares that "
+                "weigh all cells alike, so it cannot serve a heavy-tailed likelihood. Have it use "
+                "`residuals.log_likelihood`, or `by_subject` where `residuals.uneven`."
+            )
+        return self._squares
+
+    def by_subject(self) -> tuple[Array, Array, Array]:
+        ragged, scales = self._weighting.ragged, self._weighting.scales
+        weights = ragged.observed / (1.0 if scales is None else scales)
+        sizes, sums = (
+            np.add.reduceat(x, ragged.offsets[:-1]) for x in (weights, weights * self._values)
+        )
+        means = sums / np.where(sizes > 0, sizes, 1.0)
+        centred = self._values - np.repeat(means, ragged.sizes, axis=0)
+        return sizes, means, np.einsum("vg,vg,vg->g", weights, centred, centred)
 
     def log_likelihood(self, parameters: Parameters) -> Array:
         constant = -0.5 * np.log(2 * np.pi) * self.n_values

@@ -2,22 +2,23 @@
 
 Each subject has a small covariance for every biomarker. The biomarker is the innermost index,
 so that all of them are factored at once in loops that vectorise. A missing cell gets a row of
-the identity, which leaves the others' density as it is.
+the identity, which leaves the others' density as it is. `noise` has a row for each visit, or one
+for all.
 """
 
 import numpy as np
 
 from dfa4sil.model.linalg import fill, longest
 from dfa4sil.runtime.compiling import compiled
-from dfa4sil.runtime.shapes import Indices, Mask, Matrix, Vector
+from dfa4sil.runtime.shapes import Indices, Mask, Matrix
 
 
 @compiled
-def _factor(table: Matrix, rows: Indices, noise: Vector, observed: Mask, lower: Matrix) -> None:
+def _factor(table: Matrix, rows: Indices, noise: Matrix, observed: Mask, lower: Matrix) -> None:
     """One subject's Cholesky factors, by pair, with reciprocals on the diagonal."""
-    p, total = len(noise), np.empty(len(noise))
+    p, total = noise.shape[1], np.empty(noise.shape[1])
     for j in range(len(observed)):
-        row = j * (j + 1) // 2
+        row, own = j * (j + 1) // 2, noise[min(j, len(noise) - 1)]
         for other in range(j + 1):
             above, lag = other * (other + 1) // 2, rows[row + other]
             for g in range(p):
@@ -30,9 +31,7 @@ def _factor(table: Matrix, rows: Indices, noise: Vector, observed: Mask, lower: 
                     lower[row + other, g] = total[g] * lower[above + other, g]
             else:
                 for g in range(p):
-                    lower[row + j, g] = 1.0 / np.sqrt(
-                        total[g] + (noise[g] if observed[j, g] else 1)
-                    )
+                    lower[row + j, g] = 1.0 / np.sqrt(total[g] + (own[g] if observed[j, g] else 1))
 
 
 @compiled
@@ -40,20 +39,21 @@ def log_likelihoods(
     residuals: Matrix,
     table: Matrix,
     rows: Indices,
-    noise: Vector,
+    noise: Matrix,
     observed: Mask,
     offsets: Indices,
     pair_offsets: Indices,
     by_subject: bool,
 ) -> Matrix:
     """−(log det R + rᵀR⁻¹r)/2 for each biomarker: (n, p), or summed over subjects, (1, p)."""
-    n, p = len(offsets) - 1, len(noise)
+    n, p = len(offsets) - 1, noise.shape[1]
     q = longest(offsets)
     lower, white = np.empty((q * (q + 1) // 2, p)), np.empty((q, p))
     out, product, waiting = np.zeros((n if by_subject else 1, p)), np.ones(p), 0
     for i in range(n):
         first, last, target = offsets[i], offsets[i + 1], i * by_subject
-        _factor(table, rows[pair_offsets[i] :], noise, observed[first:last], lower)
+        own = noise[min(first, len(noise) - 1) :]
+        _factor(table, rows[pair_offsets[i] :], own, observed[first:last], lower)
         for j in range(last - first):
             row = j * (j + 1) // 2
             for g in range(p):
@@ -80,7 +80,7 @@ def invert_and_weigh(
     values: Matrix,
     table: Matrix,
     rows: Indices,
-    noise: Vector,
+    noise: Matrix,
     observed: Mask,
     offsets: Indices,
     pair_offsets: Indices,
@@ -88,13 +88,14 @@ def invert_and_weigh(
     weighted: Matrix,
 ) -> None:
     """precisions[pair, g] ← P_ig[j, j'], zero at missing cells, and weighted ← P_ig x_ig."""
-    p, q = len(noise), longest(offsets)
+    p, q = noise.shape[1], longest(offsets)
     lower, total = np.empty((q * (q + 1) // 2, p)), np.empty(p)
     for j in range(len(weighted)):
         fill(weighted[j], 0.0)
     for i in range(len(offsets) - 1):
         first, q = offsets[i], offsets[i + 1] - offsets[i]
-        _factor(table, rows[pair_offsets[i] :], noise, observed[first : first + q], lower)
+        own = noise[min(first, len(noise) - 1) :]
+        _factor(table, rows[pair_offsets[i] :], own, observed[first : first + q], lower)
         inverse = precisions[pair_offsets[i] : pair_offsets[i + 1]]
         # LᵀP = L⁻¹ is lower triangular, which gives P from its last row upwards.
         for other in range(q - 1, -1, -1):

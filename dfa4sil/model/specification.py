@@ -13,28 +13,35 @@ from dfa4sil.interfaces import (
     Array,
     Engine,
     Kernel,
+    Likelihood,
     Mean,
     Plugin,
     Prior,
     Residual,
     TimeGrid,
 )
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.adjustment import Adjust, plain_adjust
 from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.effects import Effects, first_effects
 from dfa4sil.model.factor_posterior import Groups
 from dfa4sil.model.factor_process import Process
 from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.measurement import Cells, Measurement
 from dfa4sil.model.ragged import Ragged, Units
+from dfa4sil.model.sites import Sites
 from dfa4sil.study import Study
 
 KINDS: dict[str, Any] = {
-    base.kind: base for base in (Kernel, Mean, Prior, Residual, Engine, Alignment, TimeGrid)
+    base.kind: base
+    for base in (Kernel, Mean, Prior, Residual, Likelihood, Engine, Alignment, TimeGrid)
 }
 
 
 @attrs.frozen
 class Plugins:
-    """One configured plugin of each kind."""
+    """One configured plugin of each kind, and the covariates of `adjust=`."""
 
     kernel: Kernel
     mean: Mean
@@ -43,13 +50,22 @@ class Plugins:
     engine: Engine
     alignment: Alignment
     time_grid: TimeGrid
+    likelihood: Likelihood | ByView = attrs.Factory(
+        lambda: resolve(KINDS["likelihood"], "gaussian")
+    )
+    adjust: Adjust = attrs.field(default=None, converter=plain_adjust, hash=False)
 
     @classmethod
-    def resolve(cls, **choices: object) -> Self:
-        return cls(**{kind: resolve(KINDS[kind], choice) for kind, choice in choices.items()})
+    def resolve(cls, adjust: object = None, **choices: object) -> Self:
+        plugins = {kind: resolve(KINDS[kind], choice) for kind, choice in choices.items()}
+        return cls(**plugins, adjust=adjust)
 
     def items(self) -> list[tuple[str, Any]]:
         return [(kind, getattr(self, kind)) for kind in KINDS]
+
+    def options(self) -> dict[str, Any]:
+        """All of it as arguments of `fit`, from which `Plugins(**options)` makes it again."""
+        return attrs.asdict(self, recurse=False)
 
 
 def _refuse(plugin: Plugin, method: str, wanted: str) -> Dfa4silError:
@@ -85,16 +101,32 @@ def design_matrix(mean: Mean, times: Array, covariates: pd.DataFrame) -> Array:
 
 @attrs.frozen(eq=False)
 class Model:
-    """What all the chains of a fit share."""
+    """What all the chains of a fit share.
+
+    Attributes:
+        process: Its ragged data are Gaussian guesses, less the effects, which serve the start.
+        cells, effects, sites: The cells as they were measured, and their first state. They are
+            None for a complete Gaussian table with nothing to adjust for.
+    """
 
     process: Process
     prior: Prior
     residual: Residual
+    cells: Cells | None = None
+    effects: Effects | None = None
+    sites: Sites | None = None
     groups: Groups = attrs.field(init=False)
 
     @groups.default
     def _groups(self) -> Groups:
-        return Groups(self.process)
+        return Groups(self.process, alone=bool(self.cells and self.cells.heavy))
+
+    @property
+    def by_pair(self) -> bool:
+        """Whether the cells need each residual precision in full, and not only their centres."""
+        return self.cells is not None and (
+            not self.cells.gaussian or self.cells.design.shape[1] > 1
+        )
 
     @cached_property
     def roles(self) -> FactorRoles:
@@ -111,22 +143,46 @@ class Specification:
     units: Units
     times: Array
     design: Array
+    measurement: Measurement
     weights: Array | None = None
 
     @classmethod
     def of(cls, study: Study, plugins: Plugins, weights: Array | None = None) -> Self:
-        units, grid = Units.of(study, weights), plugins.time_grid.prepare(study.times)
+        measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
+        units, grid = measurement.units(study, weights), plugins.time_grid.prepare(study.times)
         times = model_times(grid, study)
-        scaled, covariates = units.times(times), study.covariates.iloc[study.visit_subjects]
+        scaled, covariates = units.times(times), study.covariates_by_visit
         mean = plugins.mean.prepare(scaled, covariates)
         kernel = prepared_kernel(plugins.kernel, units.origin, units.span)
         plugins = attrs.evolve(plugins, kernel=kernel, mean=mean, time_grid=grid)
-        return cls(study, plugins, units, times, design_matrix(mean, scaled, covariates), weights)
+        design = design_matrix(mean, scaled, covariates)
+        return cls(study, plugins, units, times, design, measurement, weights)
+
+    def subset(self, subjects: np.ndarray) -> Self:
+        """The subjects of this mask, with the units and plugins that all of them gave."""
+        rows = subjects[self.study.visit_subjects]
+        return attrs.evolve(
+            self,
+            study=self.study.select(subjects=subjects),
+            times=self.times[rows],
+            design=self.design[rows],
+            weights=None if self.weights is None else self.weights[subjects],
+        )
 
     def model(self, k: int, penalty: float) -> Model:
         study, units, plugins = self.study, self.units, self.plugins
-        ragged = Ragged(units.values(study.values), units.times(self.times), study.offsets)
+        values = units.values(self.measurement.tamed(study))
+        sd, cells, sites = self.measurement.effect_sd(study, self.weights), None, None
+        if sd.any():
+            cells = self.measurement.cells(study, units)
+            sites = Sites.initial(cells)
+            for hidden in cells.hidden:
+                values[hidden.rows, hidden.columns] = sites.latent[hidden.rows, hidden.columns]
+            sites = attrs.evolve(sites, effects=first_effects(cells.design, sd, values))
+            values -= cells.design @ sites.effects
+        ragged = Ragged(values, units.times(self.times), study.offsets)
         precision = plugins.mean.precision(self.design.shape[1])
         covariance = Covariance(plugins.kernel, k)
         process = Process(ragged, covariance, self.design, precision, penalty, self.weights)
-        return Model(process, plugins.prior, plugins.residual)
+        effects = None if cells is None else Effects(process, cells.design, sd)
+        return Model(process, plugins.prior, plugins.residual, cells, effects, sites)

@@ -326,7 +326,7 @@ def _traces(fit: Fit) -> Section:
 def _settings(fit: Fit) -> Section:
     section, settings = Section("Settings"), fit.settings
     rows = []
-    for kind in KINDS:
+    for kind in (kind for kind in KINDS if kind in settings):
         plugin = settings.pop(kind)
         own = ", ".join(f"{key}={_brief(value)}" for key, value in plugin["settings"].items())
         rows.append((kind, plugin["name"], f"{plugin['package']} {plugin['version']}", own))

@@ -15,11 +15,13 @@ from dfa4sil.analysis import follow_up_ends
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.conditioning import Cohort
 from dfa4sil.plots import canvas
 from dfa4sil.plots.convergence import biomarker_position
 from dfa4sil.plots.units import scale_label, undo_steps
 from dfa4sil.results import Fit
-from dfa4sil.results.prediction import MIXTURE_DRAWS, mixtures, quantiles
+from dfa4sil.results.forecast import covered, within_reach
+from dfa4sil.results.prediction import MIXTURE_DRAWS, forecasts
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.runtime.arguments import check_count
 
@@ -125,10 +127,9 @@ def _predict_one(fit: Fit, g: int, owners: Integers, times: Array, level: float)
     draws, wanted, bounds = fit._draws, probabilities(level), np.empty((3, len(times)))
     # Each draw costs every biomarker's prediction, and gives an exact Gaussian, so few will do.
     most = int(np.clip(_MOST_CELLS // fit.study.n_biomarkers, 20, MIXTURE_DRAWS))
-    pieces = mixtures(draws, fit._cohort, owners, times, "biomarkers", most=most)
-    for rows, means, variances in pieces:
-        bounds[:, rows] = quantiles(means[..., g], variances[..., g], wanted)
-    return bounds * draws.units.spread[g] + draws.units.centre[g]
+    for rows, forecast in forecasts(draws, fit._cohort, owners, times, most=most):
+        bounds[:, rows] = forecast.quantiles(wanted, only=g)[..., g]
+    return bounds
 
 
 @attrs.frozen(eq=False)
@@ -163,16 +164,18 @@ class Check:
         kept = np.isin(owners, chosen)
         kept[hidden] = False
         history = study._take(np.flatnonzero(kept))
-        at = {study.subject_column: history.subjects, study.time_column: study.times[hidden]}
-        found = fit.predict(pd.DataFrame(at), history, level=level)
-        bounds = found[["estimate", "lower", "upper"]].to_array().to_numpy()
-        centre, spread = fit._draws.units.centre, fit._draws.units.spread
-        estimate, lower, upper = (bounds - centre) / spread
-        measured = (study.values[hidden] - centre) / spread
-        others = pd.DataFrame((history.values - centre) / spread).groupby(history.visit_subjects)
+        draws, bounds = fit._draws, np.empty((3, len(hidden), study.n_biomarkers))
+        cohort, asked = Cohort(history, fit._cohort.model_times[kept]), np.arange(len(hidden))
+        for rows, forecast in forecasts(draws, cohort, asked, study.times[hidden], (study, hidden)):
+            bounds[:, rows] = forecast.quantiles(probabilities(level))
+        values, sides = study.values[hidden], study.censored[hidden]
+        inside = covered(values, sides, bounds[1], bounds[2])
+        both = np.array([bounds[0], values])
+        estimate, measured = draws.measurement.standardised(draws.units, both, study, hidden)
+        others = pd.DataFrame(draws.units.values(draws.measurement.latent(history)))
+        baseline = others.groupby(history.visit_subjects).mean().fillna(0.0).to_numpy()
+        estimate, baseline = (within_reach(x, measured, sides) for x in (estimate, baseline))
         unseen = np.where(np.isnan(measured), np.nan, 0.0)
-        inside = (lower <= measured) & (measured <= upper)
-        baseline = others.mean().fillna(0.0).to_numpy()
         return cls(measured, estimate + unseen, baseline + unseen, inside + unseen, level)
 
     @property

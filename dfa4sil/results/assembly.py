@@ -72,6 +72,8 @@ def assemble(
             posterior[name] = ((*_DRAW, *_dims(name, value.shape[2:], p, k)), value)
         elif name.startswith("residual_"):
             stats[name] = ((*_DRAW, "biomarker"), value)
+        elif name == "effects":
+            stats[name] = ((*_DRAW, "effect", "biomarker"), value)
 
     estimate: dict[str, Any] = {"inclusion": (("biomarker", "factor"), inclusion)}
     hyperparameters, covariance = outcome.hyperparameters, outcome.covariance

@@ -10,9 +10,12 @@ import xarray as xr
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.descriptions import rebuild_plugin
+from dfa4sil.interfaces.registry import find
 from dfa4sil.model.conditioning import Draw
 from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.measurement import Measurement, Part
 from dfa4sil.model.ragged import Units
+from dfa4sil.study import Study
 
 
 def relabel_matrices(matrices: Array, order: Integers, sign: Array) -> Array:
@@ -28,12 +31,13 @@ class Draws:
     Attributes:
         kernels: Θ, (count, P) if it was sampled and (1, P) if it was estimated.
         means: C, (count, m, k) or (1, m, k).
+        effects: The standardised centres and effects, (count, m, p), if any was estimated.
     """
 
     def __init__(
-        self, tree: xr.DataTree, settings: dict[str, Any], plugins: dict[str, Any]
+        self, tree: xr.DataTree, settings: dict[str, Any], plugins: dict[str, Any], study: Study
     ) -> None:
-        self._settings, self._plugins = settings, plugins
+        self._settings, self._plugins, self.study = settings, plugins, study
         constants, stats = tree["constant_data"], tree["sample_stats"].to_dataset()
         self.count = stats.sizes["chain"] * stats.sizes["draw"]
 
@@ -51,6 +55,7 @@ class Draws:
         self.loadings = joined("loadings", tree["posterior"])
         self.order, self.sign = joined("order"), joined("sign")
         self.kernels, self.means = joined("kernel"), joined("mean")
+        self.effects = joined("effects") if "effects" in stats else None
         self._residual = {
             name.removeprefix("residual_"): joined(name)
             for name in map(str, stats)
@@ -59,6 +64,8 @@ class Draws:
 
     def plugin(self, kind: str) -> Any:
         """The fit's plugin of this kind, or an error that names it if it is not installed."""
+        if kind == "likelihood" and kind not in self._settings:  # a file of format 1
+            return find(kind, "gaussian").cls()
         if kind not in self._plugins:
             self._plugins[kind] = rebuild_plugin(kind, self._settings[kind])
         return self._plugins[kind]
@@ -74,6 +81,26 @@ class Draws:
             )
         return covariance
 
+    @cached_property
+    def measurement(self) -> Measurement:
+        return Measurement.of(
+            self.study, self.plugin("likelihood"), self._settings.get("adjust", [])
+        )
+
+    def fitted_offsets(self, part: Part) -> Array:
+        """Those of the fitted visits that have its values."""
+        values = self.study.values
+        offsets = part.offsets(values, self.study.covariates_by_visit)
+        return offsets[~np.isnan(values[:, part.columns]).all(axis=1)]
+
+    def noise(self, chosen: Integers) -> Array:
+        """φ² of the standardised biomarkers in these draws, (draws, p)."""
+        variances = self.plugin("residual").variances
+        return np.array([variances(self._residual_of(index))[1] for index in chosen])
+
+    def _residual_of(self, index: int) -> dict[str, Array]:
+        return {name: value[index].astype(np.float64) for name, value in self._residual.items()}
+
     def spaced(self, most: int) -> Integers:
         """Up to `most` draws, evenly spread over the chains."""
         return np.arange(min(most, self.count)) * self.count // min(most, self.count)
@@ -84,11 +111,12 @@ class Draws:
         loadings[:, order] = self.loadings[index] * sign / self.units.spread[:, None]
         return Draw(
             loadings,
-            {name: value[index].astype(np.float64) for name, value in self._residual.items()},
+            self._residual_of(index),
             self.kernels[index % len(self.kernels)],
             self.means[index % len(self.means)],
             order,
             sign,
+            None if self.effects is None else self.effects[index].astype(np.float64),
         )
 
     def centred(self, draw: Draw) -> Draw:

@@ -14,18 +14,20 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Integers
 from dfa4sil.model.conditioning import Cohort
 from dfa4sil.model.specification import Plugins
-from dfa4sil.results import correlations, prediction, summaries, verdict
+from dfa4sil.results import correlations, measured, prediction, summaries, verdict
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree
 from dfa4sil.results.notebook import fit_as_html
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
 from dfa4sil.results.text import describe_fit
-from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.arguments import check_amount, check_count
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.netcdf import write_netcdf
-from dfa4sil.study import Study, read_visits
+from dfa4sil.study import Study
+from dfa4sil.study.reading.visits_to_predict import read_visits_with
 from dfa4sil.study.storage import study_from_dataset, study_to_dataset
+from dfa4sil.study.wording import check_choice
 
 
 class Fit:
@@ -45,7 +47,7 @@ class Fit:
     def __init__(self, tree: xr.DataTree, study: Study, plugins: Plugins | None = None) -> None:
         self._tree, self.study, self._plugins = tree, study, plugins
         self._settings = json.loads(tree.attrs["settings"])
-        self._draws = Draws(tree, self._settings, dict(plugins.items()) if plugins else {})
+        self._draws = Draws(tree, self._settings, dict(plugins.items()) if plugins else {}, study)
         self._cohort = Cohort(study, tree["constant_data"]["model_time"].to_numpy())
         self._factors = tree["posterior"]["factor"].to_numpy()
         self._biomarkers = np.array(study.biomarkers, dtype=object)
@@ -146,6 +148,32 @@ class Fit:
         """
         return summaries.kernel_summary(self._draws, level)
 
+    def effects(self, *, standardized: bool = False, level: float = 0.95) -> xr.Dataset:
+        """The effects of the covariates in `adjust=`, over (biomarker, term).
+
+        A term is a number, for each of its own units, or a level, such as "plate[B]", against its
+        `reference`. An effect is NaN in a view that was not adjusted for it.
+
+        Args:
+            standardized: Divide by each biomarker's standard deviation.
+            level: The probability within the interval.
+        """
+        return measured.effects(self._draws, standardized, level)
+
+    def outliers(self, by: str = "cell", *, below: float = 0.25) -> pd.DataFrame:
+        """What a heavy-tailed likelihood discounted, the least `weight` first.
+
+        Args:
+            by: "cell" gives each one's `value`, what was `expected`, and their `distance` in
+                noise scales φ. "visit" gives the visits with more such cells than chance allows.
+            below: The weight under which a cell counts as discounted. An ordinary cell has about
+                1. Under "student_t", 0.25 is a distance of 4.4.
+        """
+        check_choice("by", by, ("cell", "visit"))
+        return measured.outliers(
+            self._draws, self._cohort, by == "visit", check_amount("below", below)
+        )
+
     def _choose(self, subjects: Any, history: Study | None) -> tuple[Cohort, Integers]:
         cohort = self._cohort
         if history is not None:
@@ -201,8 +229,13 @@ class Fit:
     ) -> xr.Dataset:
         """New measurements over (visit, biomarker). Intervals include the noise.
 
+        They are in the measured scale, so counts for counts. At an observed visit, this fills its
+        gaps from the values that it has.
+
         Args:
             at: A table with the subject and time columns, one visit a row. Its order is kept.
+                It may also hold covariates by visit, and the `depth` of counts. What it lacks is
+                taken from the visit at that time, or else averaged over, with wider intervals.
             history: Subjects who were not in the fit, prepared as the fitted study was. There is
                 no refit. A subject in both is predicted from the history alone.
             level: The probability within the interval.
@@ -210,7 +243,13 @@ class Fit:
         wanted, cohorts = probabilities(level), [self._cohort]
         if history is not None:
             cohorts.insert(0, self._choose(None, history)[0])
-        names, times = read_visits(at, self.study if history is None else history)
+        by_visit = dict.fromkeys(
+            [*self.study.visit_covariates, *self._draws.measurement.covariates]
+        )
+        names, times, given = read_visits_with(
+            at, self.study if history is None else history, by_visit
+        )
+        prediction.warn_of_new_levels(self._draws, given, "`at`")
         bounds = np.empty((3, len(names), self.study.n_biomarkers))
         places = [pd.Index(cohort.study.subjects).get_indexer(names) for cohort in cohorts]
         if (unknown := np.flatnonzero(np.max(places, axis=0) < 0)).size:
@@ -222,7 +261,13 @@ class Fit:
         for cohort, place in zip(cohorts, places, strict=True):
             rows = np.flatnonzero(waiting & (place >= 0))
             bounds[:, rows] = prediction.predict(
-                self._draws, cohort, place[rows], times[rows], "biomarkers", wanted
+                self._draws,
+                cohort,
+                place[rows],
+                times[rows],
+                "biomarkers",
+                wanted,
+                given=given.iloc[rows],
             )
             waiting[rows] = False
         coords = {"visit": np.arange(len(names)), "biomarker": self._biomarkers}

@@ -5,16 +5,19 @@ from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+import pandas as pd
+from scipy.special import logsumexp
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.conditioning import Cohort, Conditioner
-from dfa4sil.model.conditioning_loops import mixture_quantiles
+from dfa4sil.model.queries import Queries
 from dfa4sil.model.specification import model_times
 from dfa4sil.results.draws import Draws
+from dfa4sil.results.forecast import Forecast, quantiles
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
+from dfa4sil.study.wording import listing, quote, warn
 
 # Each draw contributes an exact Gaussian, so a few hundred give smooth quantiles.
 MIXTURE_DRAWS = 200
@@ -52,7 +55,22 @@ def new_cohort(draws: Draws, fitted: Study, history: object) -> Cohort:
             stacklevel=4,
         )
     study = history._reindexed(fitted.biomarkers, fitted)
+    for name in draws.measurement.adjustment.names:
+        if name not in study.covariates_by_visit:
+            raise Dfa4silError(
+                f"The fit adjusted for {quote(name)}, and the history has no such covariate. "
+                "Read it as the fitted study was read."
+            )
+    warn_of_new_levels(draws, study.covariates_by_visit, "the history")
     return Cohort(study, model_times(draws.plugin("time_grid"), study))
+
+
+def warn_of_new_levels(draws: Draws, covariates: pd.DataFrame, where: str) -> None:
+    for name, levels in draws.measurement.adjustment.new_levels(covariates).items():
+        warn(
+            f"The fit has no effect for {listing(levels)} of {quote(name)} in {where}, so the "
+            "average of its other levels stands in. Check the spelling, or refit with these visits."
+        )
 
 
 def _chunks(cohort: Cohort, subjects: Integers, k: int, per_query: float) -> list[Integers]:
@@ -73,15 +91,17 @@ def mixtures(
     quantity: Quantity,
     smooth: bool = False,
     most: int = MIXTURE_DRAWS,
+    given: pd.DataFrame | None = None,
 ) -> Iterator[tuple[Integers, Array, Array]]:
     """Some queries' positions, and their components' means and variances, (draws, queries, width).
 
-    Biomarkers are standardised.
+    Biomarkers are standardised latent values. `given` has covariates, one row a query.
     """
     chosen, k = draws.spaced(most), draws.covariance.k
     width = k if quantity == "factors" else cohort.study.n_biomarkers
     for piece in _chunks(cohort, subjects, k, 2 * len(chosen) * width):
-        conditioner = Conditioner(draws, cohort, subjects[piece], times[piece], smooth)
+        known = None if given is None else given.iloc[piece]
+        conditioner = Conditioner(draws, cohort, subjects[piece], times[piece], smooth, known)
         means, variances = np.empty((2, len(chosen), len(piece), width))
         with one_blas_thread():
             for s, index in enumerate(chosen):
@@ -90,11 +110,29 @@ def mixtures(
         yield piece, means, variances
 
 
-def quantiles(means: Array, variances: Array, probabilities: Array) -> Array:
-    """Quantiles of the mixtures over the first axis, (probabilities, ...)."""
-    shape = means.shape[1:]
-    means, variances = (np.ascontiguousarray(x.reshape(len(x), -1).T) for x in (means, variances))
-    return mixture_quantiles(means, variances, ndtri(probabilities)).reshape(-1, *shape)
+def forecasts(
+    draws: Draws,
+    cohort: Cohort,
+    subjects: Integers,
+    times: Array,
+    known: pd.DataFrame | tuple[Study, Integers] | None = None,
+    most: int = MIXTURE_DRAWS,
+) -> Iterator[tuple[Integers, Forecast]]:
+    """Some queries' positions, and the predictive distribution of their measurements.
+
+    `known` has covariates, one row a query, or is a study and the rows of it that were hidden,
+    whose covariates and depths the queries then have.
+    """
+    given = known[0].visit_covariates.iloc[known[1]] if isinstance(known, tuple) else known
+    for piece, *moments in mixtures(
+        draws, cohort, subjects, times, "biomarkers", False, most, given
+    ):
+        if isinstance(known, tuple):
+            at = Queries.of(known[0], known[0].visit_subjects[known[1][piece]], times[piece], None)
+        else:
+            own = None if known is None else known.iloc[piece]
+            at = Queries.of(cohort.study, subjects[piece], times[piece], own)
+        yield piece, Forecast.of(draws, draws.spaced(most), moments[0], moments[1], at)
 
 
 def predict(
@@ -105,15 +143,17 @@ def predict(
     quantity: Quantity,
     probabilities: Array,
     smooth: bool = False,
+    given: pd.DataFrame | None = None,
 ) -> Array:
     """Quantiles at each query, (probabilities, queries, width), in the study's units."""
     width = draws.order.shape[1] if quantity == "factors" else cohort.study.n_biomarkers
     out = np.empty((len(probabilities), len(subjects), width))
+    if quantity == "biomarkers":
+        for piece, forecast in forecasts(draws, cohort, subjects, times, given):
+            out[:, piece] = forecast.quantiles(probabilities)
+        return out
     for piece, means, variances in mixtures(draws, cohort, subjects, times, quantity, smooth):
         out[:, piece] = quantiles(means, variances, probabilities)
-    if quantity == "biomarkers":
-        out *= draws.units.spread
-        out += draws.units.centre
     return out
 
 

@@ -24,7 +24,7 @@ def from_chains(fit: "Fit") -> bool:
 def overview(fit: "Fit") -> list[str]:
     """What was fitted, with which settings, and for how long."""
     study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
-    plugins = ", ".join(f"{kind}={settings[kind]['name']}" for kind in KINDS)
+    plugins = ", ".join(f"{kind}={settings[kind]['name']}" for kind in KINDS if kind in settings)
     if settings.get("preset", "paper") != "paper":
         plugins = f"preset={settings['preset']}: {plugins}"
     draws = f"{sizes['chain']} chains of {sizes['draw']} draws"

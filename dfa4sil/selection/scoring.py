@@ -1,16 +1,20 @@
 """How well a fit predicts subjects that it never saw."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
 import numpy as np
-from scipy.special import logsumexp, ndtr
 
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.conditioning import Cohort
+from dfa4sil.model.measurement import Measurement
 from dfa4sil.model.ragged import Units, running_total
-from dfa4sil.model.specification import model_times
+from dfa4sil.model.specification import KINDS, Plugins, model_times
 from dfa4sil.results import Fit, prediction
+from dfa4sil.results.forecast import covered, within_reach
+from dfa4sil.results.summaries import probabilities
 from dfa4sil.study import Study
 
 SCORES = ("mae", "log_density", "coverage", "joint_log_density")
@@ -28,15 +32,20 @@ class Exam:
         rows: The hidden visits, as rows of `test`.
         rest: For each of those, a made-up subject with the other visits; None if there is none.
         units: The training subjects' mean and standard deviation.
+        measurement: Its likelihoods put counts on their latent scale, for the absolute errors.
     """
 
     test: Study
     rows: Integers
     rest: Study | None
     units: Units
+    measurement: Measurement
 
     @classmethod
-    def of(cls, train: Study, test: Study) -> Self:
+    def of(cls, train: Study, test: Study, plugins: Plugins | None = None) -> Self:
+        likelihood = plugins.likelihood if plugins else resolve(KINDS["likelihood"], "gaussian")
+        measurement = Measurement.of(train, likelihood, [])
+        units = Units.of(train, values=measurement.latent(train))
         seen = np.isfinite(test.values).sum(axis=1) > 0
         hidden, others = [], []
         for start, end in zip(test.offsets[:-1], test.offsets[1:], strict=True):
@@ -49,7 +58,7 @@ class Exam:
                     others.append(visits[visits != row])
         rows = np.array(hidden, dtype=np.int64)
         if not hidden:
-            return cls(test, rows, None, Units.of(train))
+            return cls(test, rows, None, units, measurement)
         kept = np.concatenate(others)
         rest = attrs.evolve(
             test,
@@ -63,12 +72,19 @@ class Exam:
             origins=None,
             origin_column=None,
         )
-        return cls(test, rows, rest, Units.of(train))
+        return cls(test, rows, rest, units, measurement)
 
-    @property
+    @cached_property
     def answers(self) -> Array:
         """The hidden values, standardised, (hidden visits, p)."""
-        return self.units.values(self.test.values[self.rows])
+        return self._standardised(self.test.values[self.rows])
+
+    def _standardised(self, values: Array) -> Array:
+        return self.measurement.standardised(self.units, values, self.test, self.rows)
+
+    def _errors(self, guesses: Array) -> Array:
+        sides = self.test.censored[self.rows]
+        return np.abs(self.answers - within_reach(guesses, self.answers, sides))
 
     def _by_subject(self, cells: Array) -> Array:
         """Sums over each subject's hidden values."""
@@ -90,7 +106,10 @@ class Exam:
         """
         guesses = np.zeros((2, *self.answers.shape))
         if (rest := self.rest) is not None:
-            values, p = self.units.values(rest.values), np.arange(rest.n_biomarkers)
+            values, p = (
+                self.units.values(self.measurement.latent(rest)),
+                np.arange(rest.n_biomarkers),
+            )
             for i, time in enumerate(self.test.times[self.rows]):
                 own = slice(*rest.offsets[i : i + 2])
                 seen, lags = ~np.isnan(values[own]), rest.times[own, None] - time
@@ -101,29 +120,27 @@ class Exam:
                 weights, ends = nearness.max(axis=1), filled[nearness.argmax(axis=1), p]
                 total = weights.sum(axis=0)
                 guesses[1, i] = (weights * ends).sum(axis=0) / np.where(total > 0, total, 1.0)
-        return np.array([self._by_subject(np.abs(self.answers - guess)) for guess in guesses])
+        return np.array([self._by_subject(self._errors(guess)) for guess in guesses])
 
     def mark(self, fit: Fit, level: float, most: int) -> Array:
         """Each subject's sum of each of SCORES, (scores, n), from up to `most` draws."""
-        draws, answers = fit._draws, np.nan_to_num(self.answers)
-        grid, cells = draws.plugin("time_grid"), np.zeros((3, *answers.shape))
+        draws, test, rows = fit._draws, self.test, self.rows
+        grid, cells = draws.plugin("time_grid"), np.zeros((3, *self.answers.shape))
+        # From the study's units to standard deviations.
+        jacobian = self.measurement.continuous(test) * np.log(self.units.spread)
         if self.rest is not None:
             cohort = Cohort(self.rest, model_times(grid, self.rest))
-            asked = np.arange(len(self.rows)), self.test.times[self.rows]
-            for piece, means, variances in prediction.mixtures(
-                draws, cohort, *asked, "biomarkers", most=most
-            ):
-                median = prediction.quantiles(means, variances, np.array([0.5]))[0]
-                z = (answers[piece] - means) / np.sqrt(variances)
-                densities = -0.5 * (z**2 + np.log(2 * np.pi * variances))
-                cells[0, piece] = np.abs(answers[piece] - median)
-                cells[1, piece] = logsumexp(densities, axis=0) - np.log(len(z))
-                cells[2, piece] = np.abs(ndtr(z).mean(axis=0) - 0.5) <= level / 2
-        whole = Cohort(self.test, model_times(grid, self.test))
-        # From the study's units to standard deviations.
-        jacobian = ~np.isnan(self.test.values) @ np.log(self.units.spread)
+            asked, bounds = (np.arange(len(rows)), test.times[rows]), np.empty(cells.shape)
+            values, sides = test.values[rows], test.censored[rows]
+            for piece, forecast in prediction.forecasts(draws, cohort, *asked, (test, rows), most):
+                bounds[:, piece] = forecast.quantiles(probabilities(level))
+                cells[1, piece] = forecast.log_density(values[piece], sides[piece])
+            cells[0] = self._errors(self._standardised(bounds[0]))
+            cells[1] += jacobian[rows]
+            cells[2] = covered(values, sides, bounds[1], bounds[2])
+        whole = Cohort(test, model_times(grid, test))
         joint = prediction.log_predictive_density(draws, whole, most)
-        joint += np.add.reduceat(jacobian, self.test.offsets[:-1])
+        joint += np.add.reduceat(jacobian.sum(axis=1), test.offsets[:-1])
         return np.array([*map(self._by_subject, cells), joint])
 
 

@@ -38,7 +38,7 @@ PENALTIES: tuple[float, ...] = tuple(math.exp(j / 2) for j in range(-8, 9))
 _SHORT_CHAINS = {"chains": 1, "draws": 100, "warmup": 20}
 # Nor do they need a cross-correlation to three decimals: the default engine may stop once settled.
 _SHORT_ENGINE: dict[str, Any] = {"precision": 0.02}
-_OPTIONS = (*KINDS, *_SHORT_CHAINS, "max_sweeps", "time_limit")
+_OPTIONS = (*KINDS, "adjust", *_SHORT_CHAINS, "max_sweeps", "time_limit")
 
 
 @attrs.frozen(eq=False)
@@ -84,7 +84,7 @@ class Search:
         assigned, parts, doubts = _folds(study, folds, prepare, options, rng)
         for part in parts:
             budget.check_size(part.train, ks[-1])
-        exams = [Exam.of(part.train, part.test) for part in parts]
+        exams = [Exam.of(part.train, part.test, _plugins(options)) for part in parts]
         if sum(len(np.unique(exam.test.visit_subjects[exam.rows])) for exam in exams) < 2:
             raise Dfa4silError(
                 "Cross-validation predicts each visit from the subject's others, so it needs two "
@@ -164,22 +164,29 @@ def _resolve(given: dict[str, Any]) -> dict[str, Any]:
                 f"cross_validate has no argument {name!r}.{suggest(name, _OPTIONS)} It passes "
                 f"{listing(_OPTIONS, len(_OPTIONS))} on to each fit."
             )
-    plugins = Plugins.resolve(**{kind: given.get(kind, PAPER_PLUGINS[kind]) for kind in KINDS})
+    plugins = Plugins.resolve(
+        given.get("adjust"), **{kind: given.get(kind, PAPER_PLUGINS[kind]) for kind in KINDS}
+    )
     if plugins.engine == resolve(KINDS["engine"], PAPER_PLUGINS["engine"]):
         plugins = attrs.evolve(plugins, engine=attrs.evolve(plugins.engine, **_SHORT_ENGINE))
-    options = _SHORT_CHAINS | given | dict(plugins.items())
+    options = _SHORT_CHAINS | given | plugins.options()
     return {"max_sweeps": check_count("draws", options["draws"], 8)} | options
+
+
+def _plugins(options: dict[str, Any]) -> Plugins:
+    return Plugins(**{name: options[name] for name in (*KINDS, "adjust")})
 
 
 def _identity(parts: list[Fold], options: dict[str, Any]) -> Tree:
     """The plugins, the chains and the prepared folds, which also stand for `prepare`."""
     studies = [study for part in parts for study in (part.train, part.test)]
     data = [
-        fingerprint(s, hash_pandas_object(s.covariates.astype(str)).to_numpy()) for s in studies
+        fingerprint(s, hash_pandas_object(s.covariates_by_visit.astype(str)).to_numpy())
+        for s in studies
     ]
     chains = {name: check_count(name, options[name], 0) for name in (*_SHORT_CHAINS, "max_sweeps")}
     plugins = {kind: describe_plugin(options[kind]) for kind in KINDS}
-    return plugins | chains | {"folds or data": data}
+    return plugins | chains | {"adjust": options["adjust"], "folds or data": data}
 
 
 def _folds(
@@ -196,7 +203,7 @@ def _folds(
         whole = prepare(study) if callable(prepare) else study
     categories = regressed_categories(whole if isinstance(whole, Study) else study)
     mean: Any = Specification.of(
-        study, Plugins(**{kind: options[kind] for kind in KINDS})
+        whole if isinstance(whole, Study) else study, _plugins(options)
     ).plugins.mean
     if getattr(mean, "levels", None) and getattr(mean, "by", None) in study.covariates:
         categories.append(mean.by)
@@ -267,7 +274,7 @@ def _path(
     """One fold's marks at each rising λ, and whether its engine failed to settle."""
     marks = np.empty((len(grid), len(SCORES), exam.test.n_subjects))
     unsettled, fit = np.zeros(len(grid)), None
-    plugins = Plugins(**{kind: options[kind] for kind in KINDS})
+    plugins = _plugins(options)
     chains = [options[name] for name in (*_SHORT_CHAINS, "max_sweeps")]
     limits = Limits.of(1, options.get("time_limit"), False)
     for j, penalty in enumerate(grid):

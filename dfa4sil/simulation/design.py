@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.interfaces import Array, Kernel, at_least, positive
+from dfa4sil.interfaces import Array, Kernel, Likelihood, ScaleMixture, at_least, positive
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.specification import prepared_kernel
 from dfa4sil.runtime.arguments import check_signature
@@ -47,6 +47,10 @@ class Design:
         biomarker_means: μ_g, or a function `(rng, p)` that returns them.
         intercept_sd: σ_g in μ_ig ~ N(μ_g, σ_g²).
         noise_sd: φ_g, the standard deviation of e.
+        likelihood: Under "student_t", φ_g is the scale of e. Under "counts", or another with a
+            latent value, x_ijg plus the log of the depth is that value.
+        depth: For such a likelihood, one depth for all visits, or a function `(rng, n_visits)`
+            that returns them. The study then has the covariate "depth".
         missing: The probability that a cell is missing, completely at random.
         covariates: A function `(rng, n_subjects)` that returns a DataFrame, one row a subject.
         effects: β, for each numeric covariate that acts directly on the biomarkers.
@@ -74,6 +78,8 @@ class Design:
     biomarker_means: ArrayLike | Callable[[np.random.Generator, int], ArrayLike] = 0.0
     intercept_sd: ArrayLike = 0.5
     noise_sd: ArrayLike = 0.5
+    likelihood: str | Likelihood = "gaussian"
+    depth: float | Callable[[np.random.Generator, int], ArrayLike] | None = None
     missing: ArrayLike = 0.0
     covariates: Callable[[np.random.Generator, int], pd.DataFrame] | None = None
     effects: Mapping[str, ArrayLike] = attrs.Factory(dict)
@@ -99,6 +105,8 @@ class Design:
             numbers("Design(biomarker_means=)", self.biomarker_means, (p,))
         numbers("Design(intercept_sd=)", self.intercept_sd, (p,), 0)
         numbers("Design(noise_sd=)", self.noise_sd, (p,), 0)
+        if isinstance(self._likelihood, ScaleMixture) and self.depth is not None:
+            raise Dfa4silError('Design(depth=) is for counts. Give likelihood="counts" as well.')
         numbers("Design(missing=)", self.missing, (p,), 0, 0.99)
         numbers("Design(process_sd=)", self.process_sd, (k,), 0)
         for name, effect in self.effects.items():
@@ -133,6 +141,12 @@ class Design:
                 f"{asked}. Leave those out, or give other loadings."
             )
         return shape[0], shape[1]
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        if isinstance(self.likelihood, Mapping):
+            raise Dfa4silError("A Design has one likelihood. Make views in Design(observe=).")
+        return resolve(Likelihood, self.likelihood)  # type: ignore[type-abstract]
 
     def _clock(self, drawn: Array | None = None) -> Clock:
         """As `fit` will scale time. Only a function of your own needs the `drawn` times."""

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces import Array, Integers
+from dfa4sil.interfaces import Array, Integers, ScaleMixture
 from dfa4sil.model.ragged import Units
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.threads import one_blas_thread
@@ -43,7 +43,7 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     # were. The key keeps them apart from those of a fit with the same seed.
     parts = ("loadings", "visits", "covariates", "factors", "intercepts", "noise", "missing")
     root = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x51D,)))
-    rng = dict(zip([*parts, "observe"], root.spawn(len(parts) + 1), strict=True))
+    rng = dict(zip([*parts, "observe", "depth"], root.spawn(len(parts) + 2), strict=True))
 
     loadings, subjects = _loadings(design, rng["loadings"]), _labels("s", n)
     visits = _visits(design, n, rng["visits"])
@@ -53,10 +53,19 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     intercepts = _intercepts(design, covariates, rng["intercepts"])
 
     times, offsets, rows = _ragged(visits)
-    values = rng["noise"].standard_normal((len(times), len(loadings)))
+    likelihood, shape, depths = design._likelihood, (len(times), len(loadings)), None
+    if isinstance(likelihood, ScaleMixture):
+        values = likelihood.simulate(np.zeros(shape), rng["noise"])
+    else:
+        values = rng["noise"].standard_normal(shape)
     values *= np.asarray(design.noise_sd)
     values += intercepts[rows]
     values += factors @ loadings.to_numpy().T
+    spread = values.std(axis=0)
+    if not isinstance(likelihood, ScaleMixture):
+        depths = _depths(design, len(times), rng["depth"])
+        values += 0.0 if depths is None else np.log(depths)[:, None]
+        values = np.array(likelihood.simulate(values, rng["noise"]), dtype=np.float64)
     if np.any(design.missing):
         values[rng["missing"].random(values.shape) < np.asarray(design.missing)] = np.nan
     study = Study(
@@ -66,6 +75,7 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
         times=times,
         values=values,
         covariates=covariates,
+        visit_covariates=None if depths is None else {"depth": depths},
         source=[f"Simulated from the design {design.name!r}, with seed {seed}."],
     )
 
@@ -88,7 +98,16 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     )
     if design.observe is not None:
         study, truth = observed(design.observe(rng["observe"], study, truth), study, truth)
-    return study, attrs.evolve(truth, spread=Units.of(study).spread)
+    if isinstance(likelihood, ScaleMixture):
+        return study, attrs.evolve(truth, spread=Units.of(study).spread)
+    return study, attrs.evolve(truth, spread=spread[pd.Index(names).get_indexer(study.biomarkers)])
+
+
+def _depths(design: Design, n_visits: int, rng: np.random.Generator) -> Array | None:
+    if design.depth is None:
+        return None
+    given = design.depth(rng, n_visits) if callable(design.depth) else design.depth
+    return np.array(numbers("Design(depth=)", given, (n_visits,), 1e-300))
 
 
 def _labels(prefix: str, count: int) -> np.ndarray:

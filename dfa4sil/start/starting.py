@@ -28,4 +28,5 @@ def start_chain(
         search = automatic_start if model.roles.exchangeable else guided_start
         chain, check = search(*first_look(model, engine, rng, prepare))
     chain.rng = rng
+    chain.measure(model.sites)
     return chain, check

@@ -52,6 +52,7 @@ def dense(fit, index, subject, times):
     values = units.values(study.values[own]).ravel()
     seen = np.flatnonzero(~np.isnan(values))
     level = mean @ draw.loadings.T + residual_trend(draws.plugin("residual"), draw.residual, both)
+    level += draw.effects[0]
     centred, known = values[seen] - level.ravel()[seen], total[np.ix_(seen, seen)]
 
     def given_data(prior_mean, prior, cross, width):

@@ -1,12 +1,15 @@
 """The table of visits to predict."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.identifiers import resolve_identifiers
 from dfa4sil.study.reading.cells.dates import read_dates
 from dfa4sil.study.reading.cells.labels import with_labels_as_times
@@ -14,7 +17,7 @@ from dfa4sil.study.reading.cells.numbers import missing_cells
 from dfa4sil.study.reading.cells.times import DAY, holds_dates, read_numeric_times
 from dfa4sil.study.reading.containers.sources import load_table
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.subjects import fill_subjects, per_subject, read_labels
+from dfa4sil.study.reading.subjects import fill_subjects, per_subject, read_covariate, read_labels
 from dfa4sil.study.reading.table import Table, plain_text
 from dfa4sil.study.study import Study
 from dfa4sil.study.wording import listing, quote
@@ -36,6 +39,15 @@ def read_visits(
         **options: `encoding`, `delimiter`, `decimal`, `date_order` or `visit_times`, as in
             `read_study`.
     """
+    return read_visits_with(at, study, (), sheet, **options)[:2]
+
+
+def read_visits_with(
+    at: Any, study: Study, covariates: Iterable[str], sheet: str | int | None = None, **options: Any
+) -> tuple[list[str], NDArray[np.float64], pd.DataFrame]:
+    """As `read_visits`, and then those of these covariates that the table has."""
+    held = study.covariates_by_visit
+    labelled = [name for name in held if covariate_kind(held[name]) in ("text", "category")]
     settings = Options(subject=study.subject_column, time=study.time_column, **options)
     report = Report()
     table = load_table(at, [settings.subject, settings.time], settings, report, sheet)
@@ -67,8 +79,14 @@ def read_visits(
         times = _days(table, time, subjects, study, settings, report)
     else:
         times = read_numeric_times(table, time, None, settings)
+    as_read = attrs.evolve(settings, categorical=labelled)
+    given = {
+        name: read_covariate(table, table.find(name, "covariates"), None, as_read, report)
+        for name in covariates
+        if table.has(name)
+    }
     report.announce()
-    return subjects, times
+    return subjects, times, pd.DataFrame(given, index=range(len(times)))
 
 
 def _with_times(table: Table, time: int, study: Study, options: Options) -> Table:

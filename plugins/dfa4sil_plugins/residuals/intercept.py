@@ -39,6 +39,8 @@ class Intercept(Residual):
         from dfa4sil_plugins.residuals import conjugate  # numba loads on first use
 
         r = residuals
+        if r.uneven:
+            return self._draw_uneven(parameters, r, rng)
         drawn = conjugate.draw_variances(
             *self.variances(parameters),
             r.sizes,
@@ -53,6 +55,29 @@ class Intercept(Residual):
             rng,
         )
         return {"intercept_variance": drawn[0], "noise_variance": drawn[1]}
+
+    def _draw_uneven(
+        self, parameters: Parameters, residuals: Residuals, rng: np.random.Generator
+    ) -> Parameters:
+        """Draw each μ_ig, and then σ² and φ²."""
+        (intercept, noise), (sizes, means, within) = (
+            self.variances(parameters),
+            residuals.by_subject(),
+        )
+        variance = intercept * noise / (noise + sizes * intercept)
+        drawn = variance * sizes * means / noise + np.sqrt(variance) * rng.standard_normal(
+            sizes.shape
+        )
+        between = np.sum(drawn**2 * (sizes > 0), axis=0)
+        within = within + np.sum(sizes * (means - drawn) ** 2, axis=0)
+        return {
+            "intercept_variance": _draw_variance(
+                self.intercept_shape, self.intercept_rate, residuals.n_subjects, between, rng
+            ),
+            "noise_variance": _draw_variance(
+                self.noise_shape, self.noise_rate, residuals.n_values, within, rng
+            ),
+        }
 
     def log_prior(self, parameters: Parameters, current: Parameters) -> Array:
         intercept, noise = self.variances(parameters)
@@ -82,13 +107,23 @@ class White(Residual):
     def draw(
         self, parameters: Parameters, residuals: Residuals, rng: np.random.Generator
     ) -> Parameters:
-        squares = residuals.within + residuals.sizes[:, 0] @ residuals.between
-        gammas = rng.standard_gamma(self.noise_shape + 0.5 * residuals.n_values)
-        rate = self.noise_rate + 0.5 * squares
-        return {"noise_variance": rate / np.maximum(gammas, rate / LARGEST_VARIANCE)}
+        if residuals.uneven:
+            sizes, means, within = residuals.by_subject()
+            squares = within + np.sum(sizes * means**2, axis=0)
+        else:
+            squares = residuals.within + residuals.sizes[:, 0] @ residuals.between
+        noise = _draw_variance(self.noise_shape, self.noise_rate, residuals.n_values, squares, rng)
+        return {"noise_variance": noise}
 
     def log_prior(self, parameters: Parameters, current: Parameters) -> Array:
         return _inverse_gamma(parameters["noise_variance"], self.noise_shape, self.noise_rate)
+
+
+def _draw_variance(
+    shape: float, rate: float, count: Array, squares: Array, rng: np.random.Generator
+) -> Array:
+    gammas, total = rng.standard_gamma(shape + 0.5 * count), rate + 0.5 * squares
+    return total / np.maximum(gammas, total / LARGEST_VARIANCE)
 
 
 def _inverse_gamma(variance: Array, shape: float, rate: float) -> Array:

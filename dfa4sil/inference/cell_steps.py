@@ -1,0 +1,111 @@
+"""Deterministic steps for centres, effects and the stand-ins of cells that are not Gaussian."""
+
+import attrs
+import numpy as np
+
+from dfa4sil.inference.e_step import EStep
+from dfa4sil.interfaces import Array, Parameters
+from dfa4sil.model import moment_loops
+from dfa4sil.model.effects import Effects
+from dfa4sil.model.factor_process import Inverses
+from dfa4sil.model.measurement import Cells
+from dfa4sil.model.sites import Sites, Slopes, propagated, reweighted
+
+# Weights and variances would creep on together for hundreds of steps, long after the loadings rest.
+_SETTLED_WEIGHTS = 0.01
+
+
+@attrs.frozen(eq=False)
+class CellSteps:
+    """One chain's steps. Each hands its new sites to `e_step`."""
+
+    e_step: EStep
+    cells: Cells
+    effects: Effects
+
+    def show(self, sites: Sites) -> Sites:
+        """Make these the data of the E-step."""
+        values = sites.values - self.cells.design @ sites.effects
+        values *= self.e_step.ragged.observed
+        self.e_step.use(values, sites)
+        return sites
+
+    def move_effects(self, sites: Sites, residual: Parameters, fitted: Array) -> Sites:
+        """Generalised least squares, given the factors' part `fitted`, (visits, p)."""
+        e_step, effects = self.e_step, self.effects
+        by_pair = e_step.precisions(residual).by_pair
+        weighted = moment_loops.multiply(
+            by_pair, e_step.values(residual) - fitted, *e_step.ragged.pairs
+        )
+        new = effects.step(sites.effects, effects.gram(by_pair), effects.score(weighted))
+        return self.show(attrs.evolve(sites, effects=new))
+
+    def move_sites(
+        self, sites: Sites, residual: Parameters, residuals: Array, products: Array
+    ) -> Sites:
+        """Given the residuals' means, and their expected products by pair of visits."""
+        if self.cells.gaussian:
+            return sites
+        e_step = self.e_step
+        slopes = Slopes.of(e_step.ragged, e_step.precisions(residual).by_pair, residuals, products)
+        noise = e_step.residual.variances(residual)[1]
+        sites = reweighted(sites, self.cells, slopes, noise, _SETTLED_WEIGHTS)
+        return self.show(propagated(sites, self.cells, slopes))
+
+    def shift(
+        self,
+        sites: Sites,
+        residual: Parameters,
+        factors: Array,
+        mean: Array,
+        loadings: Array,
+        covariance: Array | None,
+        inverses: Inverses,
+    ) -> Sites:
+        """The best trade between the effects and the factors, which the next E-step completes."""
+        e_step, effects, k = self.e_step, self.effects, loadings.shape[1]
+        shared, (later, earlier) = effects.shared, e_step.ragged.pairs
+        precision, score = effects.shift_equations(
+            sites.effects, factors - mean, loadings, inverses
+        )
+        if covariance is not None:
+            # Doubt about the loadings makes large factors costly, which the move must pay for.
+            doubt = e_step.precisions(residual).by_pair @ covariance.reshape(-1, k * k)
+            gram = effects.gram(doubt)[:, shared][:, :, shared].reshape(k, k, len(shared), -1)
+            precision = precision + gram.transpose(2, 0, 3, 1).reshape(precision.shape)
+            doubt = (0.5 * e_step.counts[:, None] * doubt).reshape(-1, k, k)
+            for one, other in ((later, earlier), (earlier, later)):
+                pulled = np.einsum("mab,mb->ma", doubt, factors[other])
+                score -= (effects.design[one][:, shared].T @ pulled).ravel()
+        shift = np.linalg.solve(precision, score).astype(float).reshape(-1, k)
+        return self.show(
+            attrs.evolve(sites, effects=effects.shifted(sites.effects, shift, loadings))
+        )
+
+    def draw_effects(
+        self,
+        sites: Sites,
+        residual: Parameters,
+        loadings: Array,
+        inverses: Inverses,
+        n: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """(n, m, p), for an engine that samples nothing.
+
+        An effect is in doubt through its biomarker's residual, and through the factors: those of
+        one plate's visits may differ from the others' by chance.
+        """
+        effects, (m, p) = self.effects, sites.effects.shape
+        gram = effects.gram(self.e_step.precisions(residual).by_pair)
+        normals = rng.standard_normal((p, m, (n + 1) // 2))
+        errors = effects.step(np.zeros((m, p)), gram, np.zeros((p, m)), normals)
+        if effects.adjusts and len(effects.shared):
+            root = np.linalg.cholesky(effects.shift_covariance(loadings, inverses))
+            shifts = rng.standard_normal((len(errors), len(root))) @ root.T
+            shifts = shifts.reshape(len(errors), len(effects.shared), -1)
+            # The factors' mean stays as it is in these draws, so the centres must not follow.
+            shifts[:, effects.shared == 0] = 0.0
+            errors = effects.shifted(errors, shifts, loadings)
+        # In opposite pairs, so that their median is the estimate.
+        return sites.effects + np.concatenate([errors, -errors])[:n]
