@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
-from dfa4sil.errors import Dfa4silWarning
+from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.inference.checkpoint import Checkpoint, fingerprint
 from dfa4sil.interfaces import (
     Alignment,
@@ -19,18 +20,24 @@ from dfa4sil.interfaces import (
     TimeGrid,
 )
 from dfa4sil.model.specification import Plugins
+from dfa4sil.presets import takes_preset
 from dfa4sil.results.fit import Fit
 from dfa4sil.runtime.arguments import check_amount
 from dfa4sil.runtime.files import PathLike
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.runtime.threads import one_blas_thread
+from dfa4sil.selection.dimension import choose_dimension
 from dfa4sil.selection.search import Search
 from dfa4sil.stages import Limits, Plan, run_stages
 from dfa4sil.study import Study
 
 
+@takes_preset
 def fit(
     study: Study,
-    n_factors: int,
+    n_factors: int | None = None,
     *,
+    preset: str = "paper",
     seed: int | None = None,
     kernel: str | Kernel = "cp",
     mean: str | Mean = "constant",
@@ -46,9 +53,11 @@ def fit(
     draws: int = 500,
     warmup: int = 100,
     max_sweeps: int | None = None,
+    resamples: int = 0,
     start: Any = None,
     weights: Any = None,
     workers: int | None = None,
+    executor: Any = None,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
     progress: bool = True,
@@ -60,7 +69,10 @@ def fit(
 
     Args:
         study: The data, from `read_study`.
-        n_factors: k, from 1 to one less than the number of biomarkers.
+        n_factors: k, from 1 to one less than the number of biomarkers. If it is left out, it is
+            chosen from the data.
+        preset: The defaults of the other arguments. "paper" is the paper's model, as the
+            signature shows it. "robust" suits real data: see the manual. A given argument wins.
         seed: Fixes the result, whatever `workers` is. By default one is drawn and recorded.
         kernel: The covariance of the factors.
         mean: The mean of the factors.
@@ -79,14 +91,18 @@ def fit(
         warmup: Sweeps discarded at the start of each chain.
         max_sweeps: Chains that disagree are doubled, and thinned to `draws`, up to this many
             sweeps each. The default is from 2 to 32 times `draws`: the cheaper a sweep, the more.
+        resamples: Refits on random halves of the subjects, an even number. They give
+            `Fit.stability`, and widen the intervals by the doubt about the rotation and the model.
         start: In place of the automatic start, an earlier fit with the same biomarkers and k, or
             (biomarker, factor) loadings in the study's units, as a table, an array or a file.
         weights: How many subjects each one counts as, for `engine="variational"`: in the order of
             `study.subjects`, by subject, or as the name of a covariate.
-        workers: Threads. The default is one for each core.
+        workers: Threads, and processes for the refits. The default is one for each core.
+        executor: A `concurrent.futures.Executor` or a Dask client, for the refits and the search
+            of `penalty="cv"`.
         checkpoint: A file to save progress in. The same call resumes from it.
         time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep.
-            The search of `penalty="cv"` does not count.
+            The searches for k and for `penalty="cv"` do not count.
         progress: Whether to show a bar on a terminal or in a notebook.
     """
     plugins = Plugins.resolve(
@@ -100,20 +116,38 @@ def fit(
         likelihood=likelihood,
         adjust=adjust,
     )
-    plan = Plan.of(study, n_factors, plugins, chains, draws, warmup, max_sweeps, start, weights)
-    limits = Limits.of(workers, time_limit, progress)
+    limits = Limits.of(workers, time_limit, progress, executor)
+    asked = plugins, chains, draws, warmup, max_sweeps, start, weights, resamples, preset
+    searches = {}
+    if n_factors is None:
+        n_factors, searches["choice_of_k"] = _choose_k(study, asked, progress)
+    plan = Plan.of(study, n_factors, *asked)
     if penalty != "cv":
         penalty = 0.0 if penalty is None else check_amount('penalty (or "cv")', penalty)
     saved = Checkpoint(checkpoint)
     seed = saved.seed(seed)
     covariates = np.append(plan.spec.design, plan.spec.measurement.numbers(study))
     saved.claim(plan.settings(seed, penalty) | {"data": fingerprint(study, covariates)})
-    curve = None
     if penalty == "cv":
-        asked = Search.of(study, [plan.k], None, seed, plugins.options())
-        curve = asked.run(saved, None, limits.workers, progress)
-        penalty = float(curve["best_penalty"])
-    result = run_stages(plan, seed, penalty, limits, saved, curve)
+        search = Search.of(study, [plan.k], None, seed, plugins.options())
+        curve = search.run(saved, executor, None if executor else limits.workers, progress)
+        searches["cross_validation"], penalty = curve, float(curve["best_penalty"])
+    result = run_stages(plan, seed, penalty, limits, saved, searches)
     for doubt in result.warnings:
-        warnings.warn(doubt, Dfa4silWarning, stacklevel=2)
+        warnings.warn(doubt, Dfa4silWarning, stacklevel=3)
     return result
+
+
+def _choose_k(study: Study, asked: tuple[Any, ...], progress: bool) -> tuple[int, xr.Dataset]:
+    """`asked` holds the arguments of `Plan.of`. Where nothing is shared, k is 1 all the same."""
+    plugins, start = asked[0], asked[5]
+    if start is not None:
+        raise Dfa4silError("start= has a number of factors. Give it as n_factors too.")
+    least = max(1, len(plugins.prior.factor_names()))
+    # Whatever else is wrong should be said before the search, and only once.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Dfa4silWarning)
+        spec = Plan.of(study, least, *asked).spec
+    with one_blas_thread(), Progress(progress) as bar:
+        found = choose_dimension(spec, lambda k: bar.show("Choosing k: trying", k))
+    return max(found.k, least), found.curves()

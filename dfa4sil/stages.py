@@ -14,6 +14,7 @@ from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint, digest
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.inference.resampling import Resampler, check_resamples
 from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.inference.weights import subject_weights
 from dfa4sil.interfaces.descriptions import describe_plugin
@@ -25,6 +26,7 @@ from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit
 from dfa4sil.runtime.arguments import check_amount, check_count
 from dfa4sil.runtime.compile_ahead import compile_ahead
+from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import available_cores, one_blas_thread
 from dfa4sil.start.loops_used import loops_used
@@ -46,6 +48,8 @@ class Plan:
     storage: budget.Storage
     start: Any
     warm: WarmStart | None
+    resamples: int
+    preset: str
 
     @classmethod
     def of(
@@ -59,6 +63,8 @@ class Plan:
         max_sweeps: int | None,
         start: Any,
         weights: Any = None,
+        resamples: int = 0,
+        preset: str = "paper",
     ) -> Self:
         if not isinstance(study, Study):
             raise Dfa4silError(
@@ -84,14 +90,14 @@ class Plan:
         storage = _storage(study, k, plugins, measurement, chains, draws)
         budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
         spec = Specification.of(study, plugins, subject_weights(weights, study, plugins.engine))
-        return cls(
-            spec, k, chains, draws, warmup, max_sweeps, storage, start, _warm(start, spec, k)
-        )
+        lengths = chains, draws, warmup, max_sweeps
+        warm, resamples = _warm(start, spec, k), check_resamples(resamples, study, k)
+        return cls(spec, k, *lengths, storage, start, warm, resamples, preset)
 
     def settings(self, seed: int, penalty: float | str) -> dict[str, Any]:
         settings: dict[str, Any] = {"n_factors": self.k, "seed": seed, "penalty": penalty}
         settings |= {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
-        settings["max_sweeps"] = self.max_sweeps
+        settings |= {name: getattr(self, name) for name in ("max_sweeps", "resamples", "preset")}
         settings |= {kind: describe_plugin(plugin) for kind, plugin in self.spec.plugins.items()}
         settings["adjust"] = self.spec.plugins.adjust
         settings["start"] = "automatic" if self.warm is None else self.warm.label
@@ -107,13 +113,17 @@ class Limits:
     workers: int
     time_limit: float | None
     progress: bool
+    executor: Any
 
     @classmethod
-    def of(cls, workers: int | None, time_limit: float | None, progress: bool) -> Self:
+    def of(
+        cls, workers: int | None, time_limit: float | None, progress: bool, executor: Any = None
+    ) -> Self:
+        check_executor(executor, None)
         workers = available_cores() if workers is None else check_count("workers", workers, 1)
         if time_limit is not None:
             check_amount("time_limit", time_limit)
-        return cls(workers, time_limit, progress)
+        return cls(workers, time_limit, progress, executor)
 
 
 def run_stages(
@@ -122,11 +132,11 @@ def run_stages(
     penalty: float,
     limits: Limits,
     checkpoint: Checkpoint,
-    curve: xr.Dataset | None = None,
+    searches: dict[str, xr.Dataset] | None = None,
 ) -> Fit:
-    """The fit, without raising its warnings. `curve` is the cross-validation that chose λ."""
+    """The fit, without raising its warnings. `searches` chose k and λ, and are kept in it."""
     spec, plugins = plan.spec, plan.spec.plugins
-    first, *rngs = np.random.default_rng(seed).spawn(1 + plan.chains)
+    first, *rngs, last = np.random.default_rng(seed).spawn(2 + plan.chains)
     with one_blas_thread(), Progress(limits.progress) as bar, ExitStack() as stack:
         model = spec.model(plan.k, penalty)
         loops = loops_used(model, plugins.engine, searches=plan.start is None)
@@ -147,7 +157,11 @@ def run_stages(
             )
             cost = budget.sweep_cost(spec.study, plan.k, source.weighting.is_serial)
             outcome = driver.sample(sampler, rngs, cost)
-        tree = assemble(spec, outcome, plan.settings(seed, penalty), curve)
+        refits = None
+        if plan.resamples:
+            cold = partial(start_chain, zeros=outcome.rotation.zeros)
+            refits = Resampler(spec, driver, cold, limits.executor).run(plan.resamples, last)
+        tree = assemble(spec, outcome, refits, plan.settings(seed, penalty), searches or {})
         return Fit(tree, spec.study, plugins)
 
 

@@ -83,7 +83,7 @@ class Checkpoint:
     Attributes:
         saved: What the file held, or an empty dict.
         identity: The data and settings of the run that it belongs to.
-        folds: The finished tasks of a cross-validation, which every save keeps.
+        folds: The finished tasks of a cross-validation or a resampling, which every save keeps.
     """
 
     def __init__(self, path: PathLike | None) -> None:
@@ -91,6 +91,7 @@ class Checkpoint:
         self.saved: Tree = {}
         self.identity: Tree = {}
         self._due = 0.0
+        self._last: Tree = {}
         if self.path is not None and self.path.exists() and self.path.stat().st_size:
             self.saved = self._read()
             self.identity = self.saved["identity"]
@@ -130,6 +131,10 @@ class Checkpoint:
             )
         self.identity = identity
 
+    def save_again(self, *, now: bool = False) -> None:
+        """As `save` with what it last wrote, for the sake of new `folds`."""
+        self.save(lambda: self._last, now=now)
+
     def save(self, contents: Callable[[], Tree], *, now: bool = False) -> None:
         """Write `contents()` if a save is due."""
         began = time.monotonic()
@@ -146,7 +151,8 @@ class Checkpoint:
             arrays[f"a{len(arrays)}"] = value
             return {"$array": f"a{len(arrays) - 1}"}
 
-        tree = {"mark": _MARK, "identity": self.identity, "folds": self.folds, **contents()}
+        self._last = contents()
+        tree = {"mark": _MARK, "identity": self.identity, "folds": self.folds, **self._last}
         document = json.dumps(tree, default=set_aside)
         with atomic_write(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, document=document, **arrays)

@@ -76,7 +76,7 @@ class Driver:
                 "with `checkpoint=` the next call goes on from here."
             )
 
-    def _lap(self, stage: str) -> None:
+    def lap(self, stage: str) -> None:
         earlier = sum(spent for name, spent in self.seconds.items() if name != "engine_cpu")
         self.seconds[stage] = time.monotonic() - self.began - earlier
 
@@ -103,14 +103,14 @@ class Driver:
                 chain, self.rotation = start(prepare)
                 chain.sweeps = 0
             prepare(chain)
-            self._lap("start")
+            self.lap("start")
             processor = time.process_time()
             while self.stop is None:
                 self.checkpoint.save(lambda: self._contents(chain))
                 self.progress.show(f"Engine {self.engine.name}: iteration", chain.iteration + 1)
                 self.stop = engine_step(self.engine, chain)
                 self.guard()
-            self._lap("engine")
+            self.lap("engine")
             self.seconds["engine_cpu"] = time.process_time() - processor
         finally:
             threads.close()
@@ -132,7 +132,7 @@ class Driver:
         sampler.begin(rngs, self.checkpoint.saved.get("sampler"))
         sampler.run(workers, block, self.guard, pause)
         self.checkpoint.save(contents, now=True)
-        self._lap("chains")
+        self.lap("chains")
         self.progress.show("Aligning and checking the draws")
         sweeps = sampler.source.sweeps + len(rngs) * sampler.done
         return self._outcome(sampler.source, sampler.draws, sweeps, sampler.thin)
@@ -144,7 +144,7 @@ class Driver:
             supplied_draws(self.engine, source, storage),
             source.state.loadings,
         )
-        self._lap("chains")
+        self.lap("chains")
         order = (
             self.model.roles.by_strength(source.strengths())
             if reorder

@@ -21,6 +21,18 @@ def match(loadings: Array, reference: Array) -> tuple[Integers, Array]:
     return order, np.where(agreement[rows, order] < 0, -1.0, 1.0)
 
 
+def unit_columns(loadings: Array) -> Array:
+    """(..., p, k) with each factor scaled to length 1, and an empty one left empty."""
+    return loadings / np.maximum(np.linalg.norm(loadings, axis=-2, keepdims=True), 1e-12)
+
+
+def congruence(loadings: Array, reference: Array) -> Array:
+    """The cosine of each factor of `reference` with its partner in `loadings`, (k,)."""
+    loadings, reference = unit_columns(loadings), unit_columns(reference)
+    order, sign = match(loadings, reference)
+    return (loadings[:, order] * sign * reference).sum(axis=0)
+
+
 def align(alignment: Alignment, loadings: np.ndarray, reference: Array) -> tuple[Integers, Array]:
     """The plugin's (order, sign) for (draws, p, k), checked."""
     order, sign = map(np.asarray, alignment.align(loadings, reference))

@@ -17,11 +17,13 @@ class RotationCheck:
         difference: The largest difference between the two in a cross-correlation.
         misfit: The largest gap between a correlation of the chosen factors and the kernel's best.
             A chain closes such a gap by shearing the factors, and then looks converged.
+        zeros: False if a dense prior found the small loadings not to be zeros.
     """
 
     deficit: float = np.inf
     difference: float = 0.0
     misfit: float = 0.0
+    zeros: bool = True
 
 
 @attrs.frozen(eq=False)
@@ -52,3 +54,18 @@ class Outcome:
     seconds: dict[str, float]
     roles: FactorRoles
     order: Integers | None = None
+
+
+@attrs.frozen(eq=False)
+class Refits:
+    """Point estimates from halves of the subjects.
+
+    Attributes:
+        members: Who is in each half, (splits, 2, n).
+        values: Arrays of shape (splits, 2, ...), each refit in labels of its own.
+        errors: Why any other refits failed. Their splits are left out.
+    """
+
+    members: np.ndarray
+    values: dict[str, np.ndarray]
+    errors: list[str]

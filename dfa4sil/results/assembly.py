@@ -7,12 +7,15 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil import __version__
-from dfa4sil.model.outcome import Outcome
+from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.correlations import change_over_time
-from dfa4sil.results.diagnostics import diagnose
+from dfa4sil.results.diagnostics import diagnose, once_resampled
 from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
+from dfa4sil.results.resampled import resampling_group, sure_of_sign
+from dfa4sil.results.stability import stability
+from dfa4sil.results.summaries import summarise
 
 _DRAW = ("chain", "draw")
 # Beyond this, a variance in the study's units would overflow single precision.
@@ -29,8 +32,9 @@ def _dims(name: str, shape: tuple[int, ...], p: int, k: int) -> tuple[str, ...]:
 def assemble(
     spec: Specification,
     outcome: Outcome,
+    refits: Refits | None,
     settings: dict[str, Any],
-    curve: xr.Dataset | None,
+    searches: dict[str, xr.Dataset],
 ) -> xr.DataTree:
     """The sampler's draws are changed in place, so that they are never held twice."""
     draws, units, plugins = outcome.draws, spec.units, spec.plugins
@@ -110,7 +114,7 @@ def assemble(
     labels |= {"other_factor": factors, "iteration": np.arange(1, len(outcome.trace["sweeps"]) + 1)}
     labels["biomarker"] = np.array(spec.study.biomarkers, dtype=object)
 
-    def group(variables: dict[str, Any]) -> xr.Dataset:
+    def group(variables: Any) -> xr.Dataset:
         dataset = xr.Dataset(variables)
         return dataset.assign_coords({dim: labels[dim] for dim in labels if dim in dataset.dims})
 
@@ -119,15 +123,26 @@ def assemble(
     if names := plugins.prior.factor_names():
         constants["factor_name"] = ("factor", np.array([*names, *[""] * k][:k], dtype=object))
     groups["constant_data"] = group(constants)
-    preset = settings.get("preset", "paper")
-    groups["diagnostics"] = diagnose(groups["posterior"], groups["estimate"], spec, outcome, preset)
+    found = diagnose(groups["posterior"], groups["estimate"], spec, outcome, settings["preset"])
+    if refits is not None:
+        middle = summarise(loadings.reshape(-1, p, k), 0.5, sampled=False)[0]
+        resampling = resampling_group(refits, middle / units.spread[:, None], spec, outcome)
+        groups["resampling"] = group(resampling)
+        halves = groups["resampling"]["loadings"].to_numpy()
+        groups["stability"] = stability(
+            middle / units.spread[:, None], halves / units.spread[:, None]
+        )
+        groups["estimate"]["inclusion"] *= sure_of_sign(middle, np.concatenate(halves))
+        found = once_resampled(found, refits, chosen="choice_of_k" in searches)
+    if "choice_of_k" in searches:
+        found["shared_structure"] = bool(searches["choice_of_k"]["chosen"])
+    groups["diagnostics"] = found
     groups["diagnostics"]["sweeps"] = outcome.sweeps
     groups["sample_stats"].attrs["thin"] = outcome.thin
     groups["sample_stats"].attrs |= {
         f"seconds_{key}": value for key, value in outcome.seconds.items()
     }
-    if curve is not None:
-        groups["cross_validation"] = curve
+    groups |= searches
     root = {
         "format": "dfa4sil fit",
         "format_version": FORMAT_VERSION,

@@ -1,5 +1,7 @@
 """The factors' cross-correlations: at a lag, at a time, or pooled over the study."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -8,6 +10,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.covariance import Covariance
 from dfa4sil.results.draws import Draws, relabel_matrices
+from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, summarise
 
 _MOST_TIMES, _MOST_KERNELS = 400, 20
@@ -56,11 +59,10 @@ def pooling_note(change: Array) -> str:
     return note + " cross_correlation(at=) gives them at one time."
 
 
-def _draws_at(tree: xr.DataTree, draws: Draws, lag: float, time: float | None) -> Array:
-    """Corr(y_a(t + lag), y_b(t)) for each draw, aligned, (draws, k, k)."""
+def _draws_at(group: Any, draws: Draws, lag: float, time: float | None) -> Array:
+    """Corr(y_a(t + lag), y_b(t)) for each draw, aligned, (draws, k, k). `group` has it at lag 0."""
     if lag == 0 and time is None:
         # Stored, so that it answers without the kernel's plugin.
-        group = tree["posterior" if "cross_correlation" in tree["posterior"] else "estimate"]
         stored = group["cross_correlation"].to_numpy()
         return stored.reshape(-1, *stored.shape[-2:])
     covariance, lag = draws.covariance, lag / draws.units.span
@@ -73,15 +75,25 @@ def _draws_at(tree: xr.DataTree, draws: Draws, lag: float, time: float | None) -
 
 
 def cross_correlation(
-    tree: xr.DataTree, draws: Draws, lag: ArrayLike, at: ArrayLike | None, level: float
+    tree: xr.DataTree,
+    draws: Draws,
+    refits: Draws | None,
+    lag: ArrayLike,
+    at: ArrayLike | None,
+    level: float,
 ) -> xr.Dataset:
     """See `Fit.cross_correlation`."""
     lags, times = as_times(lag, "lag"), [None] if at is None else as_times(at, "at").tolist()
     sampled, factors = "cross_correlation" in tree["posterior"], tree["posterior"]["factor"].data
-    bounds = [
-        [summarise(_draws_at(tree, draws, one, time), level, sampled) for one in lags]
-        for time in times
-    ]
+
+    def summary(lag: float, time: float | None) -> Array:
+        values = _draws_at(tree["posterior" if sampled else "estimate"], draws, lag, time)
+        found = summarise(values, level, sampled)
+        if refits is None:
+            return found
+        return widened(found, _draws_at(tree["resampling"], refits, lag, time), level).clip(-1, 1)
+
+    bounds = [[summary(one, time) for one in lags] for time in times]
     coords = {"time": times, "lag": lags, "factor": factors, "other_factor": factors}
     result = interval_dataset(np.moveaxis(np.array(bounds), 2, 0), coords, level)
     single = [dim for dim, given in (("time", at), ("lag", lag)) if not np.ndim(given)]  # type: ignore[arg-type]

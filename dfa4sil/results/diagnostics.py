@@ -5,12 +5,12 @@ import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factor_roles import FactorRoles
-from dfa4sil.model.outcome import Outcome, RotationCheck
+from dfa4sil.model.outcome import Outcome, Refits, RotationCheck
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.evidence import evidence, persistence, posterior_mean
-from dfa4sil.results.verdict import with_doubts
+from dfa4sil.results.verdict import doubts_of, with_doubts
 
 WORST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100
@@ -84,6 +84,23 @@ def diagnose(
     )
     doubts += _strays(outcome.roles, loadings / spec.units.spread[:, None], included)
     doubts += _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
+    return with_doubts(found, doubts)
+
+
+def once_resampled(found: xr.Dataset, refits: Refits, chosen: bool) -> xr.Dataset:
+    """The diagnostics without the guesses at what the refits have now measured.
+
+    If k was `chosen`, a surplus factor is nothing for the user to mend either.
+    """
+    answered = {"rival_rotation", "faint", "nearly_empty"} | ({"empty"} if chosen else set())
+    doubts = [doubt for doubt in doubts_of(found) if doubt.kind not in answered]
+    settled = refits.values["settled"]
+    if refits.errors:
+        figures = {"count": len(refits.errors), "error": refits.errors[0]}
+        doubts.append(Doubt("refits_failed", (), figures))
+    if settled.mean() < 0.75:
+        figures = {"count": np.count_nonzero(~settled), "total": settled.size}
+        doubts.append(Doubt("refits_unsettled", (), figures, "Give the engine more iterations."))
     return with_doubts(found, doubts)
 
 

@@ -37,6 +37,16 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         Gravity.INFERENCE,
         "The chains are too short: some loadings have only {ess:.0f} effective draws.",
     ),
+    "refits_failed": (
+        Gravity.FACTORS,
+        "Of the refits on halves of the subjects, {count} failed and were left out, so stability "
+        "and intervals may be too hopeful. The first said: {error}",
+    ),
+    "refits_unsettled": (
+        Gravity.FACTORS,
+        "The engine did not settle in {count} of the {total} refits on halves of the subjects, so "
+        "stability and intervals are rough.",
+    ),
     "rival_rotation": (
         Gravity.FACTORS,
         "The starts disagree: another rotation of the factors fits about as well, with "

@@ -1,5 +1,6 @@
 """A fit's draws in the sampler's own terms: standardised, and labelled as its kernel is."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -29,17 +30,25 @@ class Draws:
     """The draws of all chains, end to end, and the plugins that make sense of them.
 
     Attributes:
+        members: For refits, who was in each, (count, n).
         kernels: Θ, (count, P) if it was sampled and (1, P) if it was estimated.
         means: C, (count, m, k) or (1, m, k).
         effects: The standardised centres and effects, (count, m, p), if any was estimated.
     """
 
     def __init__(
-        self, tree: xr.DataTree, settings: dict[str, Any], plugins: dict[str, Any], study: Study
+        self,
+        tree: xr.DataTree,
+        settings: dict[str, Any],
+        plugins: dict[str, Any],
+        study: Study,
+        refits: bool = False,
     ) -> None:
+        """With `refits`, each draw is the estimate from one half of the subjects."""
         self._settings, self._plugins, self.study = settings, plugins, study
-        constants, stats = tree["constant_data"], tree["sample_stats"].to_dataset()
-        self.count = stats.sizes["chain"] * stats.sizes["draw"]
+        constants = tree["constant_data"]
+        stats = tree["resampling" if refits else "sample_stats"].to_dataset()
+        self.count = math.prod(stats["order"].shape[:2])
 
         def joined(name: str, group: Any = stats) -> np.ndarray:
             if name not in group:
@@ -52,7 +61,8 @@ class Draws:
             float(constants["time_origin"]),
             float(constants["time_span"]),
         )
-        self.loadings = joined("loadings", tree["posterior"])
+        self.loadings = joined("loadings", stats if refits else tree["posterior"])
+        self.members = joined("members").astype(bool) if refits else np.empty((0, 0), bool)
         self.order, self.sign = joined("order"), joined("sign")
         self.kernels, self.means = joined("kernel"), joined("mean")
         self.effects = joined("effects") if "effects" in stats else None

@@ -19,6 +19,7 @@ from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree
 from dfa4sil.results.notebook import fit_as_html
+from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
 from dfa4sil.results.text import describe_fit
 from dfa4sil.runtime.arguments import check_amount, check_count
@@ -41,13 +42,13 @@ class Fit:
         study: The study that was fitted.
     """
 
-    _stability: xr.Dataset | None = None
-    _refits: Draws | None = None
-
     def __init__(self, tree: xr.DataTree, study: Study, plugins: Plugins | None = None) -> None:
         self._tree, self.study, self._plugins = tree, study, plugins
         self._settings = json.loads(tree.attrs["settings"])
-        self._draws = Draws(tree, self._settings, dict(plugins.items()) if plugins else {}, study)
+        made = self._settings, dict(plugins.items()) if plugins else {}, study
+        self._draws, resampled = Draws(tree, *made), "resampling" in tree.children
+        self._refits = Draws(tree, *made, refits=True) if resampled else None
+        self._stability = tree["stability"].to_dataset() if resampled else None
         self._cohort = Cohort(study, tree["constant_data"]["model_time"].to_numpy())
         self._factors = tree["posterior"]["factor"].to_numpy()
         self._biomarkers = np.array(study.biomarkers, dtype=object)
@@ -106,12 +107,27 @@ class Fit:
 
     def _worded(self) -> xr.Dataset:
         found = self._tree["diagnostics"].to_dataset()
-        return verdict.worded(found, self._tree["estimate"].to_dataset()["inclusion"])
+        return verdict.worded(
+            found, self._tree["estimate"].to_dataset()["inclusion"], self._stability
+        )
 
     def diagnostics(self) -> xr.Dataset:
         """`r_hat` and `ess_bulk` of each loading, `engine_converged`, `converged` and `verdict`."""
         found = self._worded().copy(deep=True)
         return found.assign(verdict=found.attrs["verdict"])
+
+    def stability(self) -> xr.Dataset:
+        """For each factor, the `congruence` to expect in a new cohort of this size, and `stable`.
+
+        Unstable factors that span a stable space together share a positive number in `space`, and
+        have its `space_congruence`.
+        """
+        if self._stability is None:
+            raise Dfa4silError(
+                "This fit was not resampled, so nothing is known of its stability. Fit again with "
+                'preset="robust", or with resamples=20 to keep this model.'
+            )
+        return self._stability.copy(deep=True)
 
     def loadings(self, *, standardized: bool = False, level: float = 0.95) -> xr.Dataset:
         """L over (biomarker, factor), with `inclusion`, the probability that each is present.
@@ -121,6 +137,8 @@ class Fit:
             level: The probability within the interval.
         """
         bounds = summarise(self._draws.loadings, level)
+        if self._refits is not None:
+            bounds = widened(bounds, self._refits.loadings, level)
         if standardized:
             bounds /= self._draws.units.spread[:, None]
         coords = {"biomarker": self._biomarkers, "factor": self._factors}
@@ -138,7 +156,7 @@ class Fit:
                 time is pooled over the study, and the result's attribute `note` says so.
             level: The probability within the interval.
         """
-        return correlations.cross_correlation(self._tree, self._draws, lag, at, level)
+        return correlations.cross_correlation(self._tree, self._draws, self._refits, lag, at, level)
 
     def kernel(self, *, level: float = 0.95) -> xr.Dataset:
         """The nugget's share of each factor's variance, and what the kernel says of itself.

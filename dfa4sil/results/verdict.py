@@ -8,11 +8,16 @@ import attrs
 import xarray as xr
 
 from dfa4sil.results.doubts import Doubt, Gravity
+from dfa4sil.results.stability import findings
 
 _OPENINGS = {
     Gravity.INFERENCE: "Do not rely on this fit as it is.",
     Gravity.FACTORS: "The chains converged, but take care in interpreting the factors.",
 }
+_NOTHING_SHARED = (
+    "There is no shared structure: a factor found in half of the subjects does not help to predict "
+    "the other half. The factor in this fit is noise, and only its predictions mean anything."
+)
 # How each sentence of format 1 begins, after any "Factor 2 is".
 _FORMAT_1 = {
     "The chains disagree:": "chains_disagree",
@@ -64,11 +69,21 @@ def _from_sentence(text: str) -> Doubt:
     return Doubt(kind, factors, {"text": text})
 
 
-def worded(found: xr.Dataset, inclusion: xr.DataArray) -> xr.Dataset:
+def worded(
+    found: xr.Dataset, inclusion: xr.DataArray, stability: xr.Dataset | None = None
+) -> xr.Dataset:
     """The diagnostics with the attributes `verdict` and `warnings`, for people to read."""
     doubts = doubts_of(found)
     opening = _OPENINGS.get(gravest(doubts)) or _all_is_well(found, inclusion)
     sentences = [str(doubt) for doubt in doubts]
+    if not found.get("shared_structure", True):
+        opening = _NOTHING_SHARED
+    elif stability is not None:
+        # A finding comes first, unless the fit cannot be relied on for it.
+        parts = [" ".join(findings(stability)), opening]
+        opening = " ".join(parts[::-1] if gravest(doubts) == Gravity.INFERENCE else parts)
+    if "r_hat" not in found:
+        opening = opening.replace("The chains converged", "The fit converged")
     return found.assign_attrs(
         verdict=" ".join([opening, *sentences]).strip(), warnings="\n".join(sentences)
     )

@@ -17,18 +17,25 @@ from dfa4sil.start import weak_factors
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.pilots import Pilots
 from dfa4sil.start.rotation import Rotation, search_rotations
-from dfa4sil.start.smooth_rotation import smooth_rotations
+from dfa4sil.start.smooth_rotation import has_zeros, smooth_rotations
 
 _MOST_ROUNDS = 2
 
 
-def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, RotationCheck]:
-    """A chain near the posterior's main mode."""
+def automatic_start(
+    evidence: Evidence, pilots: Pilots, zeros: bool = True
+) -> tuple[Chain, RotationCheck]:
+    """A chain near the posterior's main mode.
+
+    Without `zeros`, it is known that a dense prior finds none, and the sparse search is spared.
+    """
     rng, prior = pilots.rng, pilots.model.prior
-    rotations = search_rotations(evidence, rng)
+    rotations = search_rotations(evidence, rng) if zeros else []
     if prior.dense:
-        rotations = smooth_rotations(evidence, prior, rotations[:1])
-        return pilots.run(rotations[0]), attrs.evolve(rival(rotations), misfit=pilots.misfit)
+        smooth = smooth_rotations(evidence, prior, rotations[:1])
+        if not (zeros and has_zeros(smooth[0])):
+            chain = pilots.run(smooth[0])
+            return chain, attrs.evolve(rival(smooth), misfit=pilots.misfit, zeros=False)
     for _ in range(_MOST_ROUNDS):
         chain = pilots.run(rotations[0])
         rotations = search_rotations(pilots.evidence(chain), rng)

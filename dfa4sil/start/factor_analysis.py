@@ -32,7 +32,7 @@ class Evidence:
     covariance: Array
 
 
-class _Level:
+class Level:
     """Rows x ~ N(Ly, diag(noise)) with y ~ N(0, covariance). Rows with the same gaps share work."""
 
     def __init__(self, values: Array, observed: Mask, weights: Array) -> None:
@@ -51,16 +51,30 @@ class _Level:
         self.noise = self.variance.copy()
         self.covariance = np.eye(1)
 
-    def expect(self, loadings: Array) -> None:
-        """The E-step. `explained` is the part of `gram` that comes from the posterior means."""
+    def _condition(self, loadings: Array, noise: Array, covariance: Array) -> tuple[Array, Array]:
+        """The factors' posterior covariance under each mask, and each row's score."""
         p, k = loadings.shape
-        scaled = loadings / self.noise[:, None]
+        scaled = loadings / noise[:, None]
         if len(self.masks) == 1:
             precision = (scaled.T * self.masks) @ loadings
         else:
             precision = self.masks @ (scaled[:, :, None] * loadings[:, None, :]).reshape(p, -1)
-        spread = np.linalg.inv(precision.reshape(-1, k, k) + np.linalg.inv(self.covariance))
-        means = np.einsum("rab,rb->ra", spread[self.mask_of], self.values @ scaled)
+        spread = np.linalg.inv(precision.reshape(-1, k, k) + np.linalg.inv(covariance))
+        return spread.astype(float), self.values @ scaled
+
+    def log_likelihood(self, loadings: Array, fitted: "Level") -> float:
+        """Of these rows, less a constant, under the noise and covariance of `fitted`."""
+        spread, scores = self._condition(loadings, fitted.noise, fitted.covariance)
+        explained = self.weights @ np.einsum("ra,rab,rb->r", scores, spread[self.mask_of], scores)
+        volumes = np.linalg.slogdet(spread)[1] - np.linalg.slogdet(fitted.covariance)[1]
+        alone = self.squares / fitted.noise + self.counts * np.log(fitted.noise)
+        return 0.5 * float(explained + self.mask_weights @ volumes - alone.sum())
+
+    def expect(self, loadings: Array) -> None:
+        """The E-step. `explained` is the part of `gram` that comes from the posterior means."""
+        p, k = loadings.shape
+        spread, scores = self._condition(loadings, self.noise, self.covariance)
+        means = np.einsum("rab,rb->ra", spread[self.mask_of], scores)
         self.explained = self.by_mask @ (means[:, :, None] * means[:, None, :]).reshape(-1, k * k)
         second = self.explained + self.mask_weights[:, None] * spread.reshape(-1, k * k)
         self.gram = (self.masks.T @ second).reshape(p, k, k)
@@ -77,7 +91,9 @@ class _Level:
         self.noise += pooling * (np.average(self.noise, weights=self.counts) - self.noise)
 
 
-def _levels(ragged: Ragged, weights: Array) -> tuple[_Level, _Level]:
+def levels_of(ragged: Ragged, weights: Array | None) -> tuple[Level, Level]:
+    """Within and between subjects, with these weights on the subjects."""
+    weights = np.ones(len(ragged.sizes)) if weights is None else weights
     counts = np.maximum(ragged.counts, 1)
     means, subject = ragged.sums / counts, np.repeat(np.arange(len(counts)), ragged.sizes)
     keep = np.flatnonzero(ragged.sizes[subject] > 1)
@@ -85,11 +101,11 @@ def _levels(ragged: Ragged, weights: Array) -> tuple[_Level, _Level]:
     seen = ragged.observed[keep] & (counts > 1)[owner]
     stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
     centred = (ragged.values[keep] - means[owner]) * stretch[owner] * seen
-    within = _Level(centred, seen, weights[owner] * (1 - 1 / ragged.sizes[owner]))
-    return within, _Level(means, ragged.counts > 0, weights)
+    within = Level(centred, seen, weights[owner] * (1 - 1 / ragged.sizes[owner]))
+    return within, Level(means, ragged.counts > 0, weights)
 
 
-def _principal_components(levels: list[_Level], k: int, rng: np.random.Generator) -> Array:
+def _principal_components(levels: list[Level], k: int, rng: np.random.Generator) -> Array:
     """Leading components, with each biomarker in units of a guess at its own noise."""
     level = max(levels, key=lambda level: level.weights.sum())
     rows = level.values * np.sqrt(level.weights)[:, None] / np.sqrt(level.variance)
@@ -110,7 +126,7 @@ def _principal_components(levels: list[_Level], k: int, rng: np.random.Generator
     return components * np.sqrt(unique * level.variance)[:, None]
 
 
-def _iterate(levels: list[_Level], loadings: Array, most: int, pooling: float) -> Array:
+def _iterate(levels: list[Level], loadings: Array, most: int, pooling: float) -> Array:
     k = loadings.shape[1]
     for _ in range(most):
         before = np.log([level.noise for level in levels])
@@ -133,21 +149,11 @@ def _iterate(levels: list[_Level], loadings: Array, most: int, pooling: float) -
     return loadings
 
 
-def factor_analysis(
-    ragged: Ragged,
-    k: int,
-    rng: np.random.Generator,
-    pooling: float = 0.0,
-    weights: Array | None = None,
-) -> tuple[Evidence, Array, Array]:
-    """The evidence on the loadings, and the variances between and within subjects, each (p,).
-
-    With `pooling`, that share of each biomarker's noise is the average biomarker's. `weights` are
-    the subjects'.
-    """
-    within, between = _levels(ragged, np.ones(len(ragged.sizes)) if weights is None else weights)
-    levels = [level for level in (within, between) if level.counts.any()]
-    p = ragged.values.shape[1]
+def fit_levels(
+    levels: list[Level], k: int, rng: np.random.Generator, pooling: float
+) -> tuple[Array, Array]:
+    """The loadings and their information. Each level is left with its noise and covariance."""
+    p = len(levels[0].noise)
     # A weak factor can rank below noise among the principal components, so spare factors are
     # fitted at first, and the strongest k kept once the noise is known.
     wide = max(k, min(k + _SPARE_FACTORS, p // 3))
@@ -169,6 +175,25 @@ def factor_analysis(
         information += (level.masks.T @ level.explained).reshape(p, k, k) / level.noise[
             :, None, None
         ]
+    return loadings, information
+
+
+def factor_analysis(
+    ragged: Ragged,
+    k: int,
+    rng: np.random.Generator,
+    pooling: float = 0.0,
+    weights: Array | None = None,
+) -> tuple[Evidence, Array, Array]:
+    """The evidence on the loadings, and the variances between and within subjects, each (p,).
+
+    With `pooling`, that share of each biomarker's noise is the average biomarker's. `weights` are
+    the subjects'.
+    """
+    within, between = levels_of(ragged, weights)
+    loadings, information = fit_levels(
+        [v for v in (within, between) if v.counts.any()], k, rng, pooling
+    )
     size = ragged.sizes.mean()
     noise = np.where(within.counts > 0, within.noise, 0.5 * between.noise)
     covariance = between.covariance

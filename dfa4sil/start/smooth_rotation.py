@@ -8,12 +8,14 @@ learnt along the way, and the prior's own bound decides.
 import numpy as np
 
 from dfa4sil.interfaces import Array, Prior
+from dfa4sil.model.labels import congruence
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.rotation import Rotation, ordered
 
 _TURNS = 4
 _MOST_ROUNDS = 12
 _SETTLED = 0.1
+_ALIKE = 0.98
 
 
 def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -> list[Rotation]:
@@ -26,30 +28,59 @@ def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -
     turns = [np.linalg.qr(rng.standard_normal((k, k)))[0] for _ in range(_TURNS if k > 1 else 1)]
     starts = [(axes @ turn, axes @ turn) for turn in turns]
     starts += [(rotation.loadings, rotation.unshrunk) for rotation in sparse]
-    found = [climb(evidence, prior, *start) for start in starts]
-    return sorted(found, key=lambda rotation: -rotation.score)
-
-
-def climb(evidence: Evidence, prior: Prior, loadings: Array, unshrunk: Array) -> Rotation:
-    """From `loadings`, in the rotation of the evidence that comes nearest to `unshrunk`."""
-    k = loadings.shape[1]
-    back = np.linalg.lstsq(evidence.loadings, unshrunk, rcond=None)[0]
-    turn = np.linalg.inv(back.T @ back + 1e-6 * np.eye(k)) @ back.T
-    turn = turn.T / np.sqrt(np.einsum("ab,bc,ac->a", turn, evidence.covariance, turn) + 1e-12)
-    score = (evidence.information @ evidence.loadings[:, :, None])[:, :, 0]
-    parameters, height = prior.initial(loadings), -np.inf
+    climbs = [_Climb(evidence, prior, *start) for start in starts]
     for _ in range(_MOST_ROUNDS):
-        covariance = turn.T @ evidence.covariance @ turn
-        terms = turn.T @ evidence.information @ turn, score @ turn
-        further, loadings = prior.rotate(loadings, parameters, *terms, covariance)
-        turn, terms = turn @ further, (further.T @ terms[0] @ further, terms[1] @ further)
+        for climb in climbs:
+            climb.step()
+        climbs.sort(key=lambda climb: -climb.height)
+        # Most climbs soon join a higher one.
+        climbs = [c for i, c in enumerate(climbs) if not any(c.joins(o) for o in climbs[:i])]
+    return [climb.rotation() for climb in climbs]
+
+
+def has_zeros(rotation: Rotation) -> bool:
+    """Whether the prior has shrunk the typical loading to nearly nothing."""
+    return bool(np.median(abs(rotation.loadings)) < 0.1 * np.median(abs(rotation.unshrunk)))
+
+
+class _Climb:
+    """From `loadings`, in the rotation of the evidence that comes nearest to `unshrunk`."""
+
+    def __init__(self, evidence: Evidence, prior: Prior, loadings: Array, unshrunk: Array) -> None:
+        self.evidence, self.prior, self.loadings = evidence, prior, loadings
+        back = np.linalg.lstsq(evidence.loadings, unshrunk, rcond=None)[0]
+        turn = np.linalg.inv(back.T @ back + 1e-6 * np.eye(len(back))) @ back.T
+        variances = np.einsum("ab,bc,ac->a", turn, evidence.covariance, turn)
+        self.turn = turn.T / np.sqrt(variances + 1e-12)
+        self.score = (evidence.information @ evidence.loadings[:, :, None])[:, :, 0]
+        self.parameters, self.height, self.settled = prior.initial(loadings), -np.inf, False
+
+    def _terms(self) -> tuple[Array, Array]:
+        return self.turn.T @ self.evidence.information @ self.turn, self.score @ self.turn
+
+    def _covariance(self) -> Array:
+        return self.turn.T @ self.evidence.covariance @ self.turn
+
+    def step(self) -> None:
+        if self.settled:
+            return
+        prior, parameters = self.prior, self.parameters
+        further, loadings = prior.rotate(
+            self.loadings, parameters, *self._terms(), self._covariance()
+        )
+        self.turn = self.turn @ further
+        terms = self._terms()
         for _ in range(3):
             found = prior.approximate(loadings, parameters, *terms)
             parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
             loadings = found.mean
-        gain = found.bound(*terms) + density - height
         height = found.bound(*terms) + density
-        if gain < _SETTLED:
-            break
-    unshrunk = evidence.loadings @ np.linalg.pinv(turn).T
-    return ordered(height, loadings, unshrunk, turn.T @ evidence.covariance @ turn)
+        self.settled = height - self.height < _SETTLED
+        self.loadings, self.parameters, self.height = loadings, parameters, height
+
+    def joins(self, other: "_Climb") -> bool:
+        return bool(congruence(self.loadings, other.loadings).min() > _ALIKE)
+
+    def rotation(self) -> Rotation:
+        unshrunk = self.evidence.loadings @ np.linalg.pinv(self.turn).T
+        return ordered(self.height, self.loadings, unshrunk, self._covariance())

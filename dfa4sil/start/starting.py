@@ -20,13 +20,18 @@ def start_chain(
     warm: WarmStart | None,
     rng: np.random.Generator,
     prepare: Callable[[Chain], None],
+    zeros: bool = True,
 ) -> tuple[Chain, RotationCheck]:
-    """The chain that the engine goes on with. `prepare` is applied to each chain that is made."""
+    """The chain that the engine goes on with. `prepare` is applied to each chain that is made.
+
+    `zeros` is as in `automatic_start`.
+    """
     if warm is not None:
         chain, check = warm.chain(model, engine, rng, prepare), RotationCheck()
     else:
-        search = automatic_start if model.roles.exchangeable else guided_start
-        chain, check = search(*first_look(model, engine, rng, prepare))
+        look = first_look(model, engine, rng, prepare)
+        free = model.roles.exchangeable
+        chain, check = automatic_start(*look, zeros) if free else guided_start(*look)
     chain.rng = rng
     chain.measure(model.sites)
     return chain, check

@@ -18,6 +18,7 @@ from dfa4sil.interfaces import (
     within,
 )
 
+_FEWEST_LOADINGS = 250
 _PARTS = ("shares", "centres", "spreads", "divergence")
 
 
@@ -31,15 +32,17 @@ class Variational(Engine):
     that approximation, so their intervals are too narrow; `fit(resamples=)` mends that. The trace
     has `bound`, and `stage`.
 
-    With `rotate` or `pooling` there are two stages, each with a bound of its own. The first finds
-    the loadings. The second holds them, and fits the kernel and each biomarker's own residual.
+    With `rotate` or `pooling` there are two stages. The first ends when the loadings stand still;
+    its bound may dip, as what it is measured against moves too. The second holds the loadings, and
+    fits the kernel and each biomarker's own residual.
 
     Attributes:
         rotate: Let the prior alone choose the rotation, as if the kernel could follow any. Else a
             kernel that is a little wrong has a say in what the factors mean.
         pooling: In the first stage, this share of each biomarker's residual covariance is the
             average biomarker's. A cluster of near-copies then cannot take a factor for itself.
-        tolerance: A stage ends once an iteration gains less than this for each loading.
+        tolerance: A stage ends once an iteration gains, or moves, less than this for each loading.
+            A small model counts as having 250.
         max_iterations: The most iterations in all.
     """
 
@@ -67,28 +70,20 @@ class Variational(Engine):
                 )
 
     def step(self, run: Run) -> Stop | None:
-        memory = run.memory
+        memory, enough = run.memory, self.tolerance * max(run.loadings.size, _FEWEST_LOADINGS)
         if not memory:
-            expectation = run.expect()
-            # A trend can take most of a factor's variance, and must not make its loadings small.
-            total = np.diag(_total_covariance(run, expectation))
-            memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
-            memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf)}
-        else:
-            expectation = self._expect(run)
-        stage, enough = int(memory["stage"]), self.tolerance * run.loadings.size
+            self._begin(run, enough)
+        expectation, stage = self._expect(run), int(memory["stage"])
         bound = expectation.log_likelihood + run.log_prior(pooling=self._pooling(stage))
-        if "shares" not in memory:
-            # Loadings with no uncertainty have no finite bound, so the first step is not counted.
-            self._improve(run, expectation, enough)
-            return self.step(run)
         bound += float(memory["prior_density"] - memory["divergence"])
         run.record(bound=bound, stage=stage)
-        gain, last = abs(bound - float(memory["bound"])), float(memory["gain"])
+        searching = stage == 1 and bool(self.rotate or self.pooling)
+        gain = float(memory["move"] if searching else abs(bound - memory["bound"]))
+        # With the loadings held, what is left converges fast, and so has little more to gain.
+        settled = max(gain, float(memory["gain"]) / 2) < enough * (1 if stage == 1 else 5)
         memory["bound"], memory["gain"] = np.array(bound), np.array(gain)
-        settled = max(gain, last / 2) < enough
         spent = run.iteration + 1 >= self.max_iterations
-        if stage == 1 and (self.rotate or self.pooling) and (settled or spent):
+        if searching and (settled or spent):
             self._hold_loadings(run)
             settled = False
         elif not (settled or spent):
@@ -96,11 +91,21 @@ class Variational(Engine):
         if settled:
             return Stop(True, f"The variational bound settled in {run.iteration + 1} iterations.")
         if spent:
-            rising = (
-                f"The variational bound was still rising after {self.max_iterations} iterations"
+            return Stop(
+                False,
+                f"The variational bound was still moving after {self.max_iterations} iterations. "
+                "Raise its `max_iterations`, or use fewer factors.",
             )
-            return Stop(False, f"{rising}. Raise its `max_iterations`, or use fewer factors.")
         return None
+
+    def _begin(self, run: Run, tolerance: float) -> None:
+        """Loadings with no uncertainty have no finite bound, so this step is not counted."""
+        expectation = run.expect()
+        # A trend can take most of a factor's variance, and must not make its loadings small.
+        total = np.diag(_total_covariance(run, expectation))
+        run.memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
+        run.memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf)}
+        self._improve(run, expectation, tolerance)
 
     def final_draws(self, run: Run, n: int) -> Array:
         return _approximation(run).draw(n, run.rng) @ run.memory["turn"].T
@@ -129,21 +134,24 @@ class Variational(Engine):
     def _improve_loadings(self, run: Run, expectation: Expectation) -> None:
         memory, prior, parameters = run.memory, run.prior, run.prior_parameters
         turn = memory["turn"]
-        means = _approximation(run).mean if "shares" in memory else run.loadings / np.diag(turn)
+        before = _approximation(run).mean if "shares" in memory else run.loadings / np.diag(turn)
+        means = before
+        if self.rotate:
+            # Left free, each factor's scale would drift, and with it what the prior calls small.
+            total = _total_covariance(run, expectation)
+            sd = np.sqrt(np.diag(turn.T @ total @ turn))
+            turn, means = turn / sd, means * sd
+            terms = turn.T @ expectation.precision @ turn, expectation.score @ turn
+            further, means = prior.rotate(means, parameters, *terms, turn.T @ total @ turn)
+            turn = turn @ further
         precision, score = turn.T @ expectation.precision @ turn, expectation.score @ turn
-        if self.rotate and len(turn) > 1:
-            spread = turn.T @ _total_covariance(run, expectation) @ turn
-            further, means = prior.rotate(means, parameters, precision, score, spread)
-            turn, precision, score = (
-                turn @ further,
-                further.T @ precision @ further,
-                score @ further,
-            )
         found = prior.approximate(means, parameters, precision, score)
         parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
         found = prior.approximate(found.mean, parameters, precision, score)
         memory |= {name: np.asarray(getattr(found, name)) for name in _PARTS}
         memory |= {"turn": turn, "prior_density": np.array(density)}
+        step = found.mean - before
+        memory["move"] = np.array(0.5 * np.einsum("ga,gab,gb->", step, precision, step))
         run.update(loadings=found.mean @ turn.T, prior=parameters)
 
     def _hold_loadings(self, run: Run) -> None:

@@ -30,7 +30,7 @@ class SoftSpike(Prior):
     dense = True
     symmetric_hyperprior = True
     slab_sd: float = attrs.field(default=1.0, validator=positive)
-    rate: float = attrs.field(default=0.1, validator=[positive, within(0, 1)])
+    rate: float = attrs.field(default=0.25, validator=[positive, within(0, 1)])
     threshold: float = attrs.field(default=0.1, validator=positive)
 
     def initial(self, loadings: Array) -> Parameters:

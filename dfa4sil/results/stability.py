@@ -1,0 +1,92 @@
+"""How well each factor would come back in a new cohort, from refits on halves of this one."""
+
+from itertools import combinations
+
+import numpy as np
+import xarray as xr
+
+from dfa4sil.interfaces import Array
+from dfa4sil.model.labels import unit_columns
+from dfa4sil.results.naming import numbered
+
+STABLE = 0.9
+
+
+def at_full_size(congruence: Array) -> Array:
+    """From two halves' congruence, that of two wholes, with half the noise (Spearman–Brown)."""
+    congruence = np.clip(congruence, 0.0, 1.0)
+    return 2 * congruence / (1 + congruence)
+
+
+def _expected(between: Array, with_whole: Array) -> Array:
+    """From cosines between the halves, (splits, ...), and with the whole, (splits, 2, ...).
+
+    Halves that agree on something other than the whole's factor say nothing for it. Were the whole
+    their mean, its cosine c with each would make theirs 2c² − 1, so the lesser of the two counts.
+    """
+    implied = 2 * np.mean(np.maximum(with_whole, 0.0) ** 2, axis=1) - 1
+    return at_full_size(np.minimum(between, implied)).mean(axis=0)
+
+
+def stability(loadings: Array, refits: Array) -> xr.Dataset:
+    """From standardised loadings, (p, k), and the halves', aligned to them, (splits, 2, p, k)."""
+    whole, parts, k = unit_columns(loadings), unit_columns(refits), loadings.shape[1]
+    congruence = _expected(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
+    space, shared = np.zeros(k, dtype=np.int64), np.full(k, np.nan)
+    for number, (group, value) in enumerate(_stable_spaces(whole, parts, congruence < STABLE), 1):
+        space[group], shared[group] = number, value
+    found = {"congruence": congruence, "stable": congruence >= STABLE}
+    found |= {"space": space, "space_congruence": shared}
+    variables = {name: ("factor", values) for name, values in found.items()}
+    return xr.Dataset(variables, {"factor": np.arange(1, k + 1)}, {"threshold": STABLE})
+
+
+def _space_congruence(whole: Array, parts: Array) -> float:
+    """As for one factor, with the cosine of the widest angle between two spans."""
+
+    def basis(loadings: Array) -> Array:
+        vectors, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+        return np.where((sizes > 1e-6)[..., None, :], vectors, 0.0).astype(float)
+
+    def cosine(a: Array, b: Array) -> Array:
+        return np.linalg.svd(a.mT @ b, compute_uv=False)[..., -1]
+
+    whole, parts = basis(whole), basis(parts)
+    return float(_expected(cosine(parts[:, 0], parts[:, 1]), cosine(parts, whole)))
+
+
+def _stable_spaces(
+    whole: Array, parts: Array, unstable: np.ndarray
+) -> list[tuple[list[int], float]]:
+    """Join the unstable factors that refits mix most, until they span a stable space."""
+    mixing = np.mean((np.linalg.pinv(whole) @ parts) ** 2, axis=(0, 1))
+    mixing, found = mixing + mixing.T, []
+    groups = [[int(a)] for a in np.flatnonzero(unstable)]
+    while len(groups) > 1:
+        one, other = max(combinations(groups, 2), key=lambda pair: mixing[np.ix_(*pair)].mean())
+        groups, joined = [g for g in groups if g not in (one, other)], sorted(one + other)
+        if (value := _space_congruence(whole[:, joined], parts[..., joined])) >= STABLE:
+            found.append((joined, value))
+        else:
+            groups.append(joined)
+    return sorted(found)
+
+
+def findings(found: xr.Dataset) -> list[str]:
+    """The verdict by factor, as sentences."""
+    factors, stable = found["factor"].to_numpy(), found["stable"].to_numpy().astype(bool)
+
+    def these(which: np.ndarray, noun: str = "") -> str:
+        return f"{numbered(factors[which], noun)} {'is' if which.sum() == 1 else 'are'}"
+
+    if not stable.any():
+        sentences = ["No factor is stable: none can be expected to come back in a new cohort."]
+    else:
+        rest = "" if stable.all() else f"; {these(~stable)} not"
+        sentences = [f"{these(stable, 'Factor')} stable{rest}."]
+    for space in dict.fromkeys(number for number in found["space"].to_numpy() if number):
+        sentences.append(
+            f"{numbered(factors[found['space'].to_numpy() == space], 'Factor')} span a stable "
+            "space together: a new cohort would show the same patterns, mixed in another way."
+        )
+    return sentences
