@@ -121,6 +121,16 @@ class Process:
         squares = centred.T @ centred + np.eye(self.k)
         return squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares)))
 
+    def implied_correlation(self, kernel: Array) -> Array:
+        """What the kernel expects of `correlation`: its own at lag 0, pooled over the visits."""
+        if self.covariance.stationary:
+            return self.covariance.at_lag(kernel, 0.0)
+        times = self.ragged.times
+        weights = np.repeat(self.weights, self.ragged.sizes)
+        table = self.covariance.table(kernel, times, times, np.ones(len(times), dtype=bool))
+        total = np.tensordot(weights, table, 1)
+        return total / np.sqrt(np.outer(np.diag(total), np.diag(total)))
+
     def mean_equations(self, inverses: Inverses, factors: Array) -> tuple[Array, Array]:
         """The precision (mk, mk) and score (mk,) of the mean's coefficients."""
         design = self._roots * self.design

@@ -86,7 +86,7 @@ class Pilots:
         process, at = chain.process, chain.hyperparameters
         normals = self.rng.standard_normal(chain.factors.shape)
         drawn = chain.moments(chain.conditional_factors(chain.state.loadings, normals))
-        gaps = process.correlation(drawn, at.mean) - process.covariance.at_lag(at.kernel, 0.0)
+        gaps = process.correlation(drawn, at.mean) - process.implied_correlation(at.kernel)
         self.misfit = float(np.abs(gaps).max())
         for _ in range(_PILOT_ITERATIONS):
             chain.adopt(chain.maximise(chain.moments(chain.draw_factors(2, thin=2)), tolerance=0.5))
@@ -160,7 +160,7 @@ class ExactPilots(Pilots):
             if residual.log_prior(self.residual, self.residual) is not None:
                 chain.improve_residual(pooling=self.pooling)
             at = chain.maximise(moments, tolerance=0.5)
-            gaps = process.correlation(moments, at.mean) - process.covariance.at_lag(at.kernel, 0.0)
+            gaps = process.correlation(moments, at.mean) - process.implied_correlation(at.kernel)
             chain.adopt(at)
         chain.msteps, chain.reference = 0, chain.state.loadings
         self.misfit, self.residual = float(np.abs(gaps).max()), chain.state.residual

@@ -174,6 +174,13 @@ def test_a_kernel_places_a_change_on_a_day_and_at_reports_it(switched):
         switched.cross_correlation(at="day 14")
 
 
+@pytest.mark.parametrize("engine", [SHORT["engine"], "variational"], ids=["stem", "variational"])
+def test_uneven_visits_are_not_taken_for_a_misfit(switched, engine):
+    """Half of the visits come before the change, in a fifth of the time."""
+    fit = quick_fit(switched.study, kernel=Switch(), engine=engine)
+    assert fit.diagnostics()["kernel_misfit"] < 0.1
+
+
 def test_a_pooled_correlation_says_so_wherever_it_is_shown(switched, tmp_path):
     moved = np.ptp(switched.cross_correlation(at=[10, 30])["estimate"][:, 0, 1].to_numpy())
     switched.save(tmp_path / "fit.nc")
