@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -84,8 +85,11 @@ def enrich(
     """Test a factor's top biomarkers against pathways, with all measured ones as background.
 
     `factor`, `top` and `direction` are as for `top_biomarkers`, and the other arguments as for
-    `over_representation`.
+    `over_representation`. `pathways` may also name a column of the study's `annotation`.
     """
+    about = fit.study.annotation
+    if isinstance(pathways, str) and not Path(pathways).expanduser().is_file():
+        pathways = next((about[name] for name in about if fold(name) == fold(pathways)), pathways)
     result = over_representation(
         factor_selection(fit, factor, top, direction),
         fit.study.biomarkers,
@@ -119,7 +123,8 @@ def over_representation(
         selected: Names from the background.
         background: The measured biomarkers. Names are matched whatever their letter case, unless
             case alone tells two of them apart.
-        pathways: The path of a GMT file, the table from `read_gmt`, or {pathway: members}.
+        pathways: The path of a GMT file, the table from `read_gmt`, {pathway: members}, or a
+            Series with each biomarker's pathways, of which `;` or `|` separates several.
         edges: Anything that `read_edges` takes.
         directed: Whether paths may only run from source to target.
         aliases: {biomarker: its name or names in the pathways}, such as KEGG identifiers.

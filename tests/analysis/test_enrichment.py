@@ -1,5 +1,6 @@
 from itertools import combinations
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +67,13 @@ def test_a_factor_is_enriched_in_its_own_pathway(fit, tmp_path):
     assert "factor 2: 4 of 12" in repr(result)
     with pytest.raises(Dfa4silError, match="clear negative loading"):
         enrich(fit, 2, path, direction="negative")
+
+
+def test_a_column_of_the_annotation_serves_as_pathways(fit, monkeypatch):
+    names = fit.study.biomarkers
+    about = pd.DataFrame({"Pathway": ["first"] * 6 + ["second"] * 4 + [None] * 2}, names)
+    monkeypatch.setattr(fit, "study", attrs.evolve(fit.study, annotation=about))
+    assert enrich(fit, 2, "pathway").table["p"][0] == pytest.approx(1 / 495)
 
 
 @pytest.mark.parametrize(
