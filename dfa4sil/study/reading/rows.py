@@ -47,6 +47,9 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
     table = fill_subjects(table, subject, dated & wanted, options, report)
     table, dated = table.take(wanted), dated[wanted]
     _report_undated(table, dated, subject, keys, options, report)
+    if tests and options.value_column and table.has(options.value_column):
+        measured = [*tests, table.find(options.value_column, "value_column")]
+        dated = dated & ~np.all([blanks(table.columns[j]) for j in measured], axis=0)
     table = with_labels_as_times(table.take(dated), time, options, report)
     if not len(table):
         raise Dfa4silError(

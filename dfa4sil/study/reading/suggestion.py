@@ -18,12 +18,14 @@ from dfa4sil.study.reading.cells.numbers import missing_cells
 from dfa4sil.study.reading.containers.sources import as_table, open_source
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page
 from dfa4sil.study.reading.layouts.by_subject import is_evident, split_names
+from dfa4sil.study.reading.layouts.edges import Edges, find_edges
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, under_names
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.reader import read_study
 from dfa4sil.study.reading.screening.roles import long_columns, named_like
 from dfa4sil.study.reading.table import Table
+from dfa4sil.study.study import Study
 from dfa4sil.study.wording import count, fold, listing, quote
 
 _ANY = Options(subject="subject", time="time", ragged=True)
@@ -49,12 +51,14 @@ class Suggestion:
 def suggest_call(path: str | os.PathLike[str]) -> Suggestion:
     """Guess the roles of the columns from their names and cells, and try the guess."""
     book, _ = open_source(path, (), _ANY, Report())
-    description, tables, faults = [], {}, []
+    description, tables, edges, faults = [], {}, {}, []
     for title in islice(book.pages, _MOST_PAGES):
         try:
             page = book.pages[title]()
+            if isinstance(page, Grid):
+                page = max(page.sections() or [page], key=lambda part: (part.cells != "").sum())
             if len(page):
-                tables[title] = _headed(page)
+                tables[title], edges[title] = _headed(page), find_edges(page)
                 description += [page.about or page.source, *_describe(tables[title])]
         except Dfa4silError as error:
             faults.append(error)
@@ -63,18 +67,21 @@ def suggest_call(path: str | os.PathLike[str]) -> Suggestion:
         raise faults[0] if faults else Dfa4silError(f"{book.name} is empty.")
     first = None
     for arguments in islice(_guesses(path, tables, len(book.pages) > 1), _MOST_TRIES):
-        arguments, remarks, whole = _tried(path, arguments)
-        if whole:
+        arguments, remarks, study = _tried(path, arguments)
+        if study is not None:
+            remarks.append(f"That reads {headline(study)}.")
             return Suggestion(description, arguments, remarks)
-        first = first or Suggestion(description, arguments, remarks)
-    return first or _needs_a_sheet(description, tables, len(book.pages) > 1)
+        if not remarks[-1].startswith("There is no column"):
+            first = first or Suggestion(description, arguments, remarks)
+    return first or Suggestion(
+        description, *_with_a_sheet(path, edges, tables, len(book.pages) > 1)
+    )
 
 
 def _headed(page: Page) -> Table:
     """Under the row that names a subject and a time, or else the first full row of words."""
     if not isinstance(page, Grid):
         return page
-    page = max(page.sections() or [page], key=lambda part: int((part.cells != "").sum()))
     rows = [spelt(row) for row in page.cells[:HEADER_SEARCH_ROWS]]
     filled = [len(row) - row.count("") for row in rows]
 
@@ -83,13 +90,15 @@ def _headed(page: Page) -> Table:
         full = 3 * filled[i] > 2 * max(filled)
         worded = is_text(page.cells[i, :200], _ANY)
         sampled = worded and filled[i] > 2 and any(map(SAMPLE_NAME.fullmatch, rows[i]))
+        sampled |= worded and filled[i] > 2 and bool(named_like(rows[i][:1], "subject"))
         return keyed, sampled, full and worded, full
 
     top = max(range(len(rows)), key=rank)
     try:
-        return under_names(page, top, _ANY, Report())
+        table = under_names(page, top, _ANY, Report())
     except Dfa4silError:
-        return as_table(attrs.evolve(page, lengths=None), top, _ANY, Report())
+        table = as_table(attrs.evolve(page, lengths=None), top, _ANY, Report())
+    return table.unmerged(range(len(table.names)), Report())
 
 
 def _describe(table: Table) -> list[str]:
@@ -168,6 +177,9 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
             fixed = [n for n in filled if n != subject and table.find(n, "") not in split]
             time = next(iter(named_like(stems, "time")), "visit")
             yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
+        elif alone and not times:
+            # The visits may stand in a second row of the header.
+            yield {"subject": subject, "time": "visit"}
         for time in (name for name in times if name != subject and len(set(filled[name])) > 1):
             fixed = [] if alone else _fixed(table, subject, [n for n in filled if n != time])
             yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
@@ -184,8 +196,8 @@ def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
     return [name for name in steady.index[steady] if frame[name].nunique() > 1][:12]
 
 
-def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], bool]:
-    """The arguments with what the reader's refusals add to them, why, and whether they read."""
+def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], Study | None]:
+    """The arguments with what the reader's refusals add to them, why, and what they read."""
     remarks = []
     for _ in range(_MOST_TRIES):
         try:
@@ -199,30 +211,45 @@ def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[s
             if not settle or ... in [*settle.values(), *settle.get("visit_times", {}).values()]:
                 break
         else:
-            return arguments, [*remarks, f"That reads {headline(study)}."], True
-    return arguments, remarks, False
+            return arguments, remarks, study
+    return arguments, remarks, None
 
 
-def _needs_a_sheet(description: list[str], tables: dict[str, Table], several: bool) -> Suggestion:
-    def size(title: str) -> int:
-        table = tables[title]
-        probed = range(0, len(table.names), step := max(len(table.names) // 50, 1))
-        return len(table) * step * sum(_holds_numbers(table, j) for j in probed)
-
-    title = max(tables, key=size)
-    table = tables[title]
-    arguments = {"subject": "subject", "time": "time", "samples": _SHEET} | long_columns(
-        table.names
-    )
-    named = [j for j, name in enumerate(table.names) if SAMPLE_NAME.fullmatch(name)]
-    texts = [j for j in range(min(len(table.names), 50)) if not _holds_numbers(table, j)]
-    down = spelt(table.columns[(named or texts or [0])[0]]) if table.names else []
-    down = spelt(table.rows) if table.rows.dtype == object else down
-    across = [name for j, name in enumerate(table.names) if _holds_numbers(table, j) and name]
-    remark = (
+def _with_a_sheet(
+    path: Any, edges: dict[str, Edges], tables: dict[str, Table], several: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """The call for a file that names only samples, tried with a sheet made up of its own names."""
+    titles = sorted(edges, key=lambda title: -edges[title].size)[:_MOST_TRIES]
+    calls = [
+        {"subject": "subject", "time": "time", "samples": _SHEET}
+        | long_columns(tables[title].names)
+        | ({"sheet": title} if several else {})
+        for title in titles
+    ]
+    advice = (
         "No columns are named like a subject and a time. If there are such, name them in subject= "
         f"and time=. Otherwise write a sample sheet, {_SHEET}, with the columns sample, subject "
-        f"and time. The samples may be the rows ({listing(dict.fromkeys(filter(None, down)), 3)}) "
-        f"or the columns ({listing(across, 3)}): their names in the sheet settle it."
+        "and time."
     )
-    return Suggestion(description, arguments | ({"sheet": title} if several else {}), [remark])
+    partly = []
+    for title, call in zip(titles, calls, strict=True):
+        table, ways, remarks = tables[title], edges[title].names, []
+        if "value_column" in call:
+            named = (
+                table.columns[j] for j, n in enumerate(table.names) if SAMPLE_NAME.fullmatch(n)
+            )
+            ways = {"rows": list(dict.fromkeys(spelt(next(named, table.columns[0]))))}
+        for way, names in ways.items():
+            sheet = pd.DataFrame({"sample": names, "subject": names, "time": 0})
+            trial = call | {"samples": sheet, "repeats": "first"}
+            settled, _, study = _tried(path, trial)
+            if study is not None:
+                call = call | {name: settled[name] for name in settled if name not in trial}
+                remarks.append(
+                    f"If the samples are the {way}, such as {listing(names[:3])}, that reads "
+                    f"biomarkers such as {listing(study.biomarkers[:3])}."
+                )
+        if remarks and len(remarks) == len(ways):
+            return call, [advice, *remarks]
+        partly += [(call, [advice, *remarks])] * bool(remarks)
+    return partly[0] if partly else (calls[0], [advice])

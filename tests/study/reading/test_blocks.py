@@ -63,6 +63,16 @@ def test_the_block_is_found_by_the_names_of_the_samples(layout):
     assert_usual(read(BLOCKS[layout]))
 
 
+def test_samples_and_biomarkers_that_are_both_numbered():
+    sheet, values = SHEET.replace("K", ""), np.arange(48).reshape(6, 8) + 0.5
+    frame = pd.DataFrame(values, range(1, 7), range(1, 9))
+    for text in (frame.to_csv(index_label="SampleID"), frame.T.to_csv()):
+        np.testing.assert_array_equal(read(text, sheet).values, values)
+    np.testing.assert_array_equal(read(frame.T.iloc[:, :2].to_csv(), sheet).values, values[:2])
+    with pytest.warns(Dfa4silWarning, match="The columns were taken for the samples"):
+        read(frame.iloc[:, :6].to_csv(), sheet)
+
+
 def test_layer_chooses_among_sets_of_values():
     header = ["id", [f"{kind} {k}" for kind in ("Intensity", "LFQ intensity") for k in K]]
     columns = lines(header, ["a", B, A], ["b", A, B])

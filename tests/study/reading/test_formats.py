@@ -6,6 +6,7 @@ import io
 import re
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -16,6 +17,7 @@ from dfa4sil import Dfa4silError, Dfa4silWarning, read_study
 from dfa4sil.study.reading import size_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
+FROM_R = Path(__file__).parents[2] / "data" / "r"
 DAYS = [dt.date(2020, 1, 31), dt.date(2020, 2, 9), dt.date(2021, 5, 1), dt.date(2021, 5, 13)]
 FRAME = pd.DataFrame(
     {
@@ -114,6 +116,18 @@ def test_a_missing_library_names_its_extra(tmp_path, monkeypatch, kind, module, 
         read_study(tmp_path / "file")
 
 
+@pytest.mark.parametrize("name", ["dated", "tibble", "keyed", "zoned", "parsed", "elapsed"])
+def test_the_tables_and_dates_of_r(name):
+    assert read_study(FROM_R / "tables.RData", covariates="arm", sheet=name) == STUDY
+
+
+def test_a_matrix_within_an_r_object_and_a_sas_data_set():
+    path = FROM_R / "tables.RData"
+    parts = {"sheet": "experiment$assays$x", "samples": (path, "experiment$samples")}
+    assert read_study(path, covariates="arm", **parts) == STUDY
+    assert read_study(FROM_R / "visits.sas7bdat", covariates="arm") == STUDY
+
+
 def test_value_labels(tmp_path):
     coded = FRAME.assign(arm=[1, 1, 2, 2], crp=[1.5, 99, 2.5, 2.25])
     labels = {"arm": {1: "drug", 2: "none"}, "crp": {99: "refused"}}
@@ -125,6 +139,10 @@ def test_value_labels(tmp_path):
     study = read_study(path, covariates="arm", missing=[99])
     np.testing.assert_array_equal(study.values, STUDY.values)
     assert study.covariates["arm"].tolist() == ["drug", "none"]
+    sys.modules["pyreadstat"].write_sav(coded.assign(alb=99), path, variable_value_labels=labels)
+    with pytest.warns(Dfa4silWarning, match="blank it there") as caught:
+        read_study(path, covariates="arm")
+    assert "missing=" not in str(caught[0].message)
 
 
 def zipped(members):
@@ -149,6 +167,21 @@ def test_other_formats_are_named_with_the_way_round(data, words):
         read_study(io.BytesIO(data))
 
 
+def test_an_error_cell_of_libreoffice(tmp_path):
+    WRITERS["ods"](FRAME.fillna("#DIV/0!"), tmp_path / "a.ods")
+    with zipfile.ZipFile(tmp_path / "a.ods") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    cell = rb"<table:table-cell [^>]*>(?=<text:p>#DIV)"
+    error = (
+        b'<table:table-cell xmlns:calcext="urn:calcext" table:formula="of:=1/0" '
+        b'office:value-type="string" office:string-value="" calcext:value-type="error">'
+    )
+    parts["content.xml"], changed = re.subn(cell, error, parts["content.xml"])
+    assert changed == 1
+    with pytest.raises(Dfa4silError, match="'#DIV/0!' in column 'crp', row 3"):
+        read_study(io.BytesIO(zipped(parts)))
+
+
 def test_an_error_cell_is_refused_where_cells_have_no_address(tmp_path):
     def without_addresses(frame):
         book = openpyxl.Workbook()
@@ -171,7 +204,7 @@ def test_an_error_cell_is_refused_where_cells_have_no_address(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Cannot join columns")
-def test_mudata_gives_views(tmp_path):
+def test_mudata_gives_views(tmp_path, monkeypatch):
     anndata, mudata = map(pytest.importorskip, ["anndata", "mudata"])
     obs = FRAME[["subject", "arm"]].assign(time=[0, 9, 0, 12]).set_axis(list("abcd"))
     about = pd.DataFrame({"pathway": ["acute", "liver"]}, ["crp", "alb"])
@@ -197,3 +230,8 @@ def test_mudata_gives_views(tmp_path):
     assert read_study(data, ignore="crp").biomarkers == ("alb",)
     with pytest.raises(Dfa4silError, match=r"No modality.*'il6'"):
         read_study(data, ignore="il6")
+    monkeypatch.setattr(size_limits, "MAX_CELLS", 11)
+    monkeypatch.setattr(mudata, "read_h5mu", None)
+    for source in (data, tmp_path / "both.h5mu"):
+        with pytest.raises(Dfa4silError, match="the limit is 11"):
+            read_study(source)

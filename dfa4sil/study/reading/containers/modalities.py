@@ -38,11 +38,27 @@ def modalities(source: Any, sheet: str | int | None, options: Options) -> Iterat
     mudata = require("mudata", "mudata", path.name, kind)
     with refusing_damage(path.name, kind), warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        size_limits.check_cells(_loaded_cells(path), path.name)
         data = mudata.read_h5mu(path, backed="r")
     try:
         yield _parts(data, path.name, sheet, options)
     finally:
         data.file.close()
+
+
+def _loaded_cells(path: Path) -> int:
+    """The size of all that mudata loads on opening, which is all but each modality's X."""
+    import h5py
+
+    sizes = []
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and "X" not in name.split("/")[2:3]:
+            sizes.append(node.size or 0)
+
+    with h5py.File(path) as file:
+        file.visititems(visit)
+    return sum(sizes)
 
 
 def _parts(data: Any, name: str, sheet: str | int | None, options: Options) -> Parts:

@@ -201,6 +201,13 @@ def _moments(value: Any, about: Mapping[str, Any]) -> Any:
     return (moments if zone in ("", "UTC", "GMT") else moments.tz_localize("UTC")).array
 
 
+def _calendar_moments(value: Any, about: Mapping[str, Any]) -> Any:
+    """What `strptime` gives: the fields of a clock, with years from 1900 and months from 0."""
+    fields = {"year": "year", "month": "mon", "day": "mday", "h": "hour", "m": "min", "s": "sec"}
+    parts = pd.DataFrame({name: _numbers(value[field]) for name, field in fields.items()})
+    return pd.to_datetime(parts.add([1900, 1, 0, 0, 0, 0]), errors="coerce").array
+
+
 def _long_integers(value: Any, about: Mapping[str, Any]) -> Any:
     whole = np.ascontiguousarray(value, dtype=float).view(np.int64)
     return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
@@ -213,6 +220,7 @@ _CLASSES: dict[Any, Any] = {
     "ordered": _factor,
     "Date": lambda value, _: pd.to_datetime(_numbers(value), unit="D").array,
     "POSIXct": _moments,
+    "POSIXlt": _calendar_moments,
     "difftime": lambda value, about: (
         pd.to_timedelta(_numbers(value) * _DAYS[about["units"][0]], unit="D").array
     ),

@@ -81,8 +81,12 @@ def _apply_labels(
             frame[name] = frame[name].map(labels).astype(kind)
         elif len(coded) < len(used) and coded and as_identifier(coded[0]) not in options.missing:
             code = as_identifier(coded[0])
+            # missing= holds for every column, and in another the code may be a true value.
+            plain = [n for n in frame if coded[0] not in value_labels.get(n, ())]
+            elsewhere = frame[plain].isin([coded[0]]).any(axis=None)
+            mend = "blank it there before reading" if elsewhere else f"give missing=[{code}]"
             doubts.append(
                 f"Kept {code} as a value in {quote(name)}, where the file labels it "
-                f"{quote(labels[coded[0]])}. If it marks a missing value, give missing=[{code}]."
+                f"{quote(labels[coded[0]])}. If it marks a missing value, {mend}."
             )
     return doubts

@@ -97,6 +97,8 @@ def unfolded(table: Table, options: Options, report: Report) -> Table:
         return table
     asked = set(map(match_key, [options.time, *(options.biomarkers or ())])) & set(stems)
     if not (asked or options.visit_times or options.biomarker_column or is_evident(split)):
+        if len(set(split.values())) < len(split):
+            return table
         raise Ambiguity(
             f"There is no column {quote(options.time)} in {table.source}, which has one row a "
             f"subject. If the numbers in {example} are times, name the biomarkers without them in "
@@ -148,15 +150,20 @@ def under_two_rows(grid: Grid, top: int, options: Options, report: Report) -> Ta
             if spanning and below[j]:
                 pairs[j] = spanning, below[j]
         for visit in (1, 0):
-            labels = [pair[visit] for pair in pairs.values()]
-            own = {match_key(label) for label in options.visit_times}
-            timed = (re.fullmatch(_LABEL, x, re.I) or match_key(x) in own for x in labels)
-            if all(timed) and 1 < len(set(labels)) < len(labels):
-                for j, pair in pairs.items():
+            timed = {j: pair for j, pair in pairs.items() if _is_label(pair[visit], options)}
+            labels = [pair[visit] for pair in timed.values()]
+            # Any other column has a name of its own, and so is no part of a series.
+            if all(above[j] for j in pairs if j not in timed) and 1 < len({*labels}) < len(labels):
+                for j, pair in timed.items():
                     names[j] = f"{pair[1 - visit]}_{pair[visit]}"
                 header = objects([a or b or c for a, b, c in zip(names, below, above, strict=True)])
                 return grid.results(header, sorted({upper, upper + 1, top}), options, report)
     return None
+
+
+def _is_label(text: str, options: Options) -> bool:
+    own = map(match_key, options.visit_times)
+    return bool(re.fullmatch(_LABEL, text, re.IGNORECASE)) or match_key(text) in own
 
 
 def _spellings(names: Iterable[str]) -> dict[str, str]:

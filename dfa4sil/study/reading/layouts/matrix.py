@@ -15,7 +15,7 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.cells.kinds import is_fraction, is_numeric, is_result, is_text
-from dfa4sil.study.reading.cells.numbers import looks_numeric
+from dfa4sil.study.reading.cells.numbers import looks_numeric, missing_cells
 from dfa4sil.study.reading.containers.sources import as_table
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page
 from dfa4sil.study.reading.layouts.annotation import as_annotation
@@ -145,7 +145,7 @@ def read_matrix(
     table, listed = matrix.table, set(samples)
     spare = [j for j, c in enumerate(table.columns) if j not in listed and not blanks(c).all()]
     table = table.unmerged(spare, report)
-    valued = ~np.all([blanks(table.columns[j]) for j in samples], axis=0)
+    valued = ~np.all([missing_cells(table.columns[j], options) for j in samples], axis=0)
     if not valued.any():
         raise Dfa4silError(f"{table.source} has no rows. Give one row for each biomarker.")
     naming = _name_columns(table.take(valued), spare, min(samples), options)
@@ -191,12 +191,16 @@ def _only(options: Options, biomarkers: Sequence[str] | None, ignore: Sequence[s
     return attrs.evolve(options, biomarkers=biomarkers, ignore=ignore)
 
 
+def is_property(name: str) -> bool:
+    """Whether numbers under this name describe a biomarker, as its mass or its limit does."""
+    return bool(_PROPERTY.fullmatch(name) or LIMIT_NAME.fullmatch(name))
+
+
 def _describes(table: Table, j: int, options: Options) -> bool:
     """Whether a column is annotation. Other numbers may be a sample that the sheet lacks."""
     name = table.names[j]
-    return bool(
-        _PROPERTY.fullmatch(name)
-        or LIMIT_NAME.fullmatch(name)
+    return (
+        is_property(name)
         or match_key(name) in map(match_key, [*options.limits, *options.biomarker_column])
         or not is_numeric(table.columns[j], options)
     )
@@ -231,6 +235,6 @@ def _name_columns(table: Table, spare: list[int], first_sample: int, options: Op
         # A name that is known to be one may repeat now and then, and is still best to read.
         titled = bool(BIOMARKER_NAME.fullmatch(table.names[j]))
         first = j == (texts or codes)[0] and distinct == 1
-        return held, first, titled and distinct > 0.5, distinct
+        return held, first, titled and distinct >= 0.5, distinct
 
     return [max(names, key=rank)]

@@ -1,6 +1,5 @@
 """Joining a table of results to the sample sheet that gives each sample's subject and time."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,9 +8,8 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.reading.cells.numbers import looks_numeric
 from dfa4sil.study.reading.containers.sources import as_table, load_table, open_source
-from dfa4sil.study.reading.grid import Grid, Page, searched
+from dfa4sil.study.reading.grid import Grid, Page
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
 from dfa4sil.study.reading.layouts.by_measurement import read_long, refuse_if_long
 from dfa4sil.study.reading.layouts.by_visit import read_wide
@@ -19,43 +17,12 @@ from dfa4sil.study.reading.layouts.decorated import find_form
 from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.names import spelt
+from dfa4sil.study.reading.layouts.sample_names import Found, Samples, is_wide, locate, name_columns
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, above_samples, describes_columns
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.rows import matches_where, usable_rows
 from dfa4sil.study.reading.table import Cells, Table, blanks, match_key
 from dfa4sil.study.wording import count, listing, quote
-
-# The samples' names are looked for in so many of the first columns, and of the last.
-_SEARCHED_COLUMNS = (50, 5)
-
-
-@attrs.frozen(eq=False)
-class Samples:
-    """A column of the sheet that may hold the samples' names. A repeated name stands first only.
-
-    `passed` has the names on the rows that were dropped from the sheet, by their compared form.
-    `rewritten` says how the names were changed to match those of the results.
-    """
-
-    column: str
-    ids: list[str]
-    passed: dict[str, str] = attrs.field(factory=dict)
-    rewritten: str = ""
-
-    @property
-    def keys(self) -> set[str]:
-        return (set(map(match_key, self.ids)) | set(self.passed)) - {""}
-
-
-@attrs.frozen(eq=False)
-class Found:
-    """Where the names stand on a page: `across` row `line`, or down column `line`."""
-
-    score: float
-    page: Page
-    samples: Samples
-    across: bool
-    line: int
 
 
 def read_with_sheet(
@@ -63,26 +30,31 @@ def read_with_sheet(
 ) -> tuple[Table, Measurements]:
     """A row of the sample sheet, `listed`, for each row of values in `source`, and those values."""
     table = usable_rows(listed, options, report)
-    choices = _name_columns(table, listed, options)
+    choices = name_columns(table, listed, options)
     if options.value_column is not None:
         return _read_long(source, sheet, table, choices, options, report)
     book, sheet = open_source(source, choices[0].ids, options, report, sheet)
 
     def rank(page: Page) -> tuple[float, ...]:
-        found = _locate(page, choices)
+        found = locate(page, choices)
         # Lists of the samples, the sheet itself among them, hold no results.
-        bare = page.source == table.source or not (found.across or _is_wide(found))
+        bare = page.source == table.source or not (found.across or is_wide(found))
         return bool(found.score), not bare, found.score * (1 + found.across)
 
     whole = book.choose(sheet, rank, report)
     whole = whole.titled(options.layer) if isinstance(whole, Grid) else whole
-    found = _locate(whole, choices)
+    found = locate(whole, choices)
     if (options.layer or not found.score) and (form := find_form(whole, choices[0].ids, options)):
         ids = [name and form.replace("{}", name) for name in choices[0].ids]
-        found = _locate(whole, [Samples(choices[0].column, ids, rewritten=f"within {form!r}")])
+        found = locate(whole, [Samples(choices[0].column, ids, rewritten=f"within {form!r}")])
     if not found.score:
         seen = whole.names if isinstance(whole, Table) else spelt(whole.cells[:3, :3].ravel())
         raise _no_sample(table, choices[0], whole.source, filter(None, seen))
+    if found.either and not options.biomarker_column:
+        report.warn(
+            f"The samples' names stand both along the header of {whole.source} and down its first "
+            "column. The columns were taken for the samples; if the rows are, transpose the table."
+        )
     rows, values = (_read_across if found.across else _read_down)(found, table, options, report)
     for part in whole.sections() if isinstance(whole, Grid) else ():
         if not np.isin(part.rows, found.page.rows).any():
@@ -91,119 +63,6 @@ def read_with_sheet(
             more = from_second_table(extra, values.biomarkers, options)
             values = attrs.evolve(values, annotation=combined(values.annotation, more))
     return table.take(rows), values
-
-
-def _name_columns(table: Table, listed: Table, options: Options) -> list[Samples]:
-    """The named column; else "sample", a DataFrame's index or the first, and then the others."""
-    names, index = [*table.names, ""], len(table.names)
-    if options.sample_column is not None:
-        named = [table.find(options.sample_column, "sample_column")]
-    else:
-        named = [j for j, name in enumerate(names) if match_key(name) == "sample"]
-        named += [index] * (table.in_memory and table.rows.dtype == object) + [0]
-        named += [
-            j
-            for j, cells in enumerate(table.columns)
-            if SAMPLE_NAME.fullmatch(names[j]) or not any(map(looks_numeric, cells[:20].tolist()))
-        ]
-    keys = [table.columns[table.find(name, "subject")] for name in (options.subject, options.time)]
-    visits = list(zip(*(cells.tolist() for cells in keys), strict=True))
-    choices, fault = [], None
-    for j in dict.fromkeys(named):
-        ids, seen = spelt([*table.columns, table.rows][j]), dict[str, int]()
-        first = [seen.setdefault(text, row) if text else row for row, text in enumerate(ids)]
-        clash = next((row for row, at in enumerate(first) if visits[row] != visits[at]), None)
-        if clash is None:
-            before = spelt([*listed.columns, listed.rows][j])
-            passed = {match_key(name): name for name in before if name and name not in seen}
-            ids = [ids[i] * (at == i) for i, at in enumerate(first)]
-            choices.append(Samples(names[j], ids, passed))
-        elif j == named[0]:
-            fault = ids[clash], [first[clash], clash]
-    if fault and (not choices or match_key(names[named[0]]) == "sample"):
-        raise Dfa4silError(
-            f"The sample name {quote(fault[0])} is repeated with another subject or time, at "
-            f"{table.places(fault[1])}. Give each sample one row, and name the column of sample "
-            "names with sample_column=."
-        )
-    # R's read.csv rewrites a header: 10-A becomes X10.A.
-    legal = [re.sub(r"^(?=[\d_])", "X", re.sub(r"[^\w.]", ".", name)) for name in choices[0].ids]
-    return [*choices, Samples(choices[0].column, legal, rewritten="as R rewrites them")]
-
-
-def _score(cells: Iterable[str], keys: set[str]) -> float:
-    """The names that a line holds, discounted if they repeat, as small numbers do by chance."""
-    hits = Counter(cell for cell in cells if cell in keys)
-    return len(hits) * (len(hits) / hits.total()) ** 0.5 if hits else 0.0
-
-
-def _locate(page: Page, choices: list[Samples]) -> Found:
-    """By the first of the sheet's columns that has any name on the page."""
-    tries = (_best_line(_section(page, samples), samples) for samples in choices)
-    return next((found for found in tries if found.score), Found(0, page, choices[0], True, 0))
-
-
-def _section(page: Page, samples: Samples) -> Page:
-    if isinstance(page, Table):
-        return page
-    return page.narrowed(lambda part: _best_line(part, samples).score)
-
-
-def _best_line(page: Page, samples: Samples) -> Found:
-    """The row or the column with the most names. Of equals, that which is called the samples'."""
-    keys, own = samples.keys, match_key(samples.column)
-
-    def rank(cells: list[str]) -> tuple[float, bool, bool]:
-        if not (score := _score(cells, keys)):
-            return 0.0, False, False
-        before = cells[: next(i for i, cell in enumerate(cells) if cell in keys)]
-        return score, bool(own) and own in before, any(map(SAMPLE_NAME.fullmatch, before))
-
-    rows = list(searched(page.cells if isinstance(page, Grid) else [page.names]))
-    across = [rank(row) for row in rows] or [(0.0, False, False)]
-    top = across.index(max(across))
-    filled = [len(row) - row.count("") for row in rows]
-    heads = across[top][0] and filled[top] > max(filled[:top], default=0)
-    if heads and 2 * across[top][0] > len(keys):
-        return Found(across[top][0], page, samples, True, top)
-    columns = _columns(page)
-    down = {j: rank(list(map(match_key, cells))) for j, cells in columns.items()}
-    key = max(down, key=down.__getitem__, default=0)
-    best = down.get(key, (0.0,))
-    # With a tie, a name that opens a row below the header is a sample's own row.
-    opens = bool(best[0]) and not heads and rows[top][key:] and not any(rows[top][:key])
-    if best[0] < across[top][0] or (best[0] == across[top][0] and not opens):
-        return Found(across[top][0], page, samples, True, top)
-    for j in (j for j in down if down[j] == best and best[0]):
-        named = [[c if c in keys else "" for c in map(match_key, columns[i])] for i in (key, j)]
-        if named[0] != named[1]:
-            raise Dfa4silError(
-                f"Columns {key + 1} and {j + 1} of {page.source} both hold the samples' names, in "
-                f"different orders. Give the right one the header {quote(samples.column)}."
-            )
-    return Found(best[0], page, samples, False, key)
-
-
-def _columns(page: Page) -> dict[int, list[Any]]:
-    """The columns in which names are looked for, each with its header. An index comes last."""
-    width = page.cells.shape[1] if isinstance(page, Grid) else len(page.names)
-    first, last = _SEARCHED_COLUMNS
-    chosen = [j for j in range(width) if j < first or j >= width - last]
-    if isinstance(page, Grid):
-        return {j: page.cells[:, j].tolist() for j in chosen}
-    columns = {j: [page.names[j], *page.columns[j].tolist()] for j in chosen}
-    if page.in_memory and page.rows.dtype == object:
-        columns[width] = ["", *page.rows.tolist()]
-    return columns
-
-
-def _is_wide(found: Found) -> bool:
-    """Whether most of the other cells in a sample's row are numbers."""
-    columns, keys = _columns(found.page), found.samples.keys
-    names = columns.pop(found.line, [])
-    rows = [i for i, name in enumerate(names) if match_key(name) in keys][:20]
-    cells = [c[i] for c in columns.values() for i in rows if c[i] != "" and c[i] == c[i]]
-    return 4 * sum(map(looks_numeric, cells)) > len(cells)
 
 
 def _no_sample(table: Table, samples: Samples, source: str, seen: Iterable[Any]) -> Dfa4silError:

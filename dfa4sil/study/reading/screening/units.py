@@ -101,4 +101,10 @@ def check_wide_units(
         seen = ~np.isnan(values[:, g]) if g is not None else np.ones(len(table), dtype=bool)
         for units in _units(cells[seen], np.zeros(seen.sum(), dtype=int), options).values():
             whose = "A biomarker" if g is None else quote(table.names[columns[g]])
-            _warn(whose, units, name, f"keep one with where={ ({name: units[0]})!r}", report)
+            _warn(
+                whose,
+                units,
+                name,
+                f"drop the other visits with where={ ({name: units[0]})!r}",
+                report,
+            )
