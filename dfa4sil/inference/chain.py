@@ -109,7 +109,9 @@ class Chain(ExactSteps):
             return prior
         weight, variance = self._mixture
         weight[:], variance[:] = mixture
-        shape, pull = (slab[1], slab[2] / prior[slab[0]]) if slab else (0, np.zeros(self.process.k))
+        # Each view has a row of slab variances, and all of them move with the factor.
+        pulls = np.atleast_2d(slab[2] / prior[slab[0]] if slab else np.zeros(self.process.k))
+        shape, pull = len(pulls) * slab[1] if slab else 0, pulls.sum(axis=0)
         scales = move_factors(
             factors,
             loadings,

@@ -22,7 +22,11 @@ def supplied_draws(engine: Engine, chain: Chain, storage: Storage) -> dict[str, 
             f"{(n, *state.loadings.shape)}; it returned shape {loadings.shape}."
         )
     # A latent variable of each loading's own has no one value that goes with all its draws.
-    fixed = {f"prior_{name}": value for name, value in state.prior.items() if np.ndim(value) < 2}
+    fixed = {
+        f"prior_{name}": value
+        for name, value in state.prior.items()
+        if np.shape(value) != state.loadings.shape
+    }
     fixed |= {f"residual_{name}": value for name, value in state.residual.items()}
     repeated = {
         name: np.full((1, n, *np.shape(value)), value, storage.dtype)

@@ -39,6 +39,14 @@ class Prior(Plugin):
         """This prior for a study with these biomarkers. It may be prepared again for another."""
         return self
 
+    def for_view(self) -> Self | None:
+        """The prior for one view's biomarkers, so that each view learns parameters of its own.
+
+        It must treat all biomarkers alike, and all factors. The default, None, keeps one prior
+        for all views, and so does a subclass that only inherits this method.
+        """
+        return None
+
     def factor_names(self) -> tuple[str, ...]:
         """Names for the first factors, which summaries, figures and exports then show."""
         return ()

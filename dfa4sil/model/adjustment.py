@@ -11,7 +11,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
 from dfa4sil.study import Study
 from dfa4sil.study.identifiers import as_identifier
-from dfa4sil.study.regression import Mask, Term, learn_term, needed_visits, term_columns
+from dfa4sil.study.regression import Mask, Term, known_columns, learn_term, needed_visits
 from dfa4sil.study.wording import as_names, listing, quote, suggest
 
 # Covariates for all biomarkers, or for each of some views.
@@ -137,11 +137,5 @@ def _columns(terms: list[Term], covariates: pd.DataFrame) -> Array:
     parts = [np.empty((len(covariates), 0))]
     for term in terms:
         column = covariates.get(term["name"], pd.Series(np.full(len(covariates), np.nan)))
-        if "levels" in term:
-            known = np.array([as_identifier(value) in term["levels"] for value in column], bool)
-            parts.append(term_columns(term, column.astype(object).where(known))[:, 1:])
-        else:
-            parts.append(
-                term_columns(term, column if column.notna().any() else column.astype(float))
-            )
+        parts.append(known_columns(term, column)[:, int("levels" in term) :])
     return np.hstack(parts)

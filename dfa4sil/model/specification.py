@@ -31,6 +31,7 @@ from dfa4sil.model.factor_roles import FactorRoles
 from dfa4sil.model.measurement import Cells, Measurement
 from dfa4sil.model.ragged import Ragged, Units
 from dfa4sil.model.sites import Sites
+from dfa4sil.model.view_prior import prior_by_view
 from dfa4sil.study import Study
 
 KINDS: dict[str, Any] = {
@@ -185,4 +186,5 @@ class Specification:
         covariance = Covariance(plugins.kernel, k)
         process = Process(ragged, covariance, self.design, precision, penalty, self.weights)
         effects = None if cells is None else Effects(process, cells.design, sd)
-        return Model(process, plugins.prior, plugins.residual, cells, effects, sites)
+        prior = prior_by_view(plugins.prior, study.biomarker_views)
+        return Model(process, prior, plugins.residual, cells, effects, sites)

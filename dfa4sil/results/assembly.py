@@ -38,6 +38,7 @@ def assemble(
 ) -> xr.DataTree:
     """The sampler's draws are changed in place, so that they are never held twice."""
     draws, units, plugins = outcome.draws, spec.units, spec.plugins
+    views = np.array(list(spec.study.views), dtype=object)
     chains, n, p, k = draws["loadings"].shape
     if outcome.order is None:
         flat = draws["loadings"].reshape(-1, p, k)
@@ -73,7 +74,9 @@ def assemble(
     }
     for name, value in draws.items():
         if name.startswith("prior_"):
-            posterior[name] = ((*_DRAW, *_dims(name, value.shape[2:], p, k)), value)
+            by_view = len(views) > 1 and value.shape[2:] == (len(views), k)
+            own = ("view", "factor") if by_view else _dims(name, value.shape[2:], p, k)
+            posterior[name] = ((*_DRAW, *own), value)
         elif name.startswith("residual_"):
             stats[name] = ((*_DRAW, "biomarker"), value)
         elif name == "effects":
@@ -112,6 +115,7 @@ def assemble(
     factors = np.arange(1, k + 1)
     labels = {"chain": np.arange(chains), "draw": np.arange(n), "factor": factors}
     labels |= {"other_factor": factors, "iteration": np.arange(1, len(outcome.trace["sweeps"]) + 1)}
+    labels["view"] = views
     labels["biomarker"] = np.array(spec.study.biomarkers, dtype=object)
 
     def group(variables: Any) -> xr.Dataset:

@@ -11,6 +11,8 @@ from dfa4sil.model.specification import Specification
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.evidence import evidence, persistence, posterior_mean
 from dfa4sil.results.verdict import doubts_of, with_doubts
+from dfa4sil.study.censoring import wholly_censored
+from dfa4sil.study.confounding import confounded
 
 WORST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100
@@ -215,9 +217,33 @@ def _data_doubts(found: xr.Dataset, spec: Specification) -> list[Doubt]:
     if "time_grid_icc" in found and found["time_grid_icc"] < _LOW_INTRACLASS_CORRELATION:
         figures = {"icc": float(found["time_grid_icc"]), "bound": _LOW_INTRACLASS_CORRELATION}
         doubts.append(Doubt("time_grid", (), figures, 'Use a finer grid, or time_grid="exact".'))
-    if wild := [study.biomarkers[g] for g in _wild_biomarkers(study.values)]:
-        advice = 'Check those values, or use study.transform("log") or "normal_scores".'
+    doubts += _measurement_doubts(spec)
+    if wild := [study.biomarkers[g] for g in _wild_biomarkers(spec.measurement.tamed(study))]:
+        advice = (
+            'Check those values, or use study.transform("log") or "normal_scores", or '
+            'likelihood="student_t".'
+        )
         doubts.append(Doubt("outliers", (), {"count": len(wild), "biomarkers": wild[:5]}, advice))
+    return doubts
+
+
+def _measurement_doubts(spec: Specification) -> list[Doubt]:
+    study, doubts = spec.study, []
+    if (terms := spec.measurement.adjustment.terms) and (pairs := confounded(study, terms)):
+        advice = "Compare the fits with and without it; only the design can part the two."
+        doubts.append(Doubt("confounded", (), {"pairs": "; ".join(pairs)}, advice))
+    if names := wholly_censored(study):
+        advice = "Check the limit's unit, or leave them out with study.drop_rare_biomarkers."
+        doubts.append(Doubt("wholly_censored", (), {"biomarkers": names}, advice))
+    continuous = spec.measurement.continuous(study)
+    for view in study.views or [""]:
+        columns = np.array(study.biomarker_views) == view if view else slice(None)
+        values = study.values[:, columns][continuous[:, columns]]
+        if values.size and (values >= 0).all() and (values == np.floor(values)).all():
+            choice = repr({view: "counts"} if view else "counts").replace("'", '"')
+            advice = f'If they are counts, use likelihood={choice}, or study.transform("clr").'
+            where = f" of the view {view!r}" if view else ""
+            doubts.append(Doubt("whole_numbers", (), {"where": where}, advice))
     return doubts
 
 

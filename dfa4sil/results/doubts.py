@@ -92,6 +92,19 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "The time grid distorts the gaps between visits: the intraclass correlation of the shifts "
         "is {icc:.2f}, below {bound}.",
     ),
+    "confounded": (
+        Gravity.DATA,
+        "A covariate in adjust= is confounded: {pairs}. Its effects are hard to tell from a real "
+        "trend or difference, and may take that away.",
+    ),
+    "whole_numbers": (
+        Gravity.DATA,
+        "All values{where} are whole numbers, and were fitted as continuous.",
+    ),
+    "wholly_censored": (
+        Gravity.DATA,
+        "Every value of {biomarkers} is censored, so the data hardly place their loadings.",
+    ),
     "outliers": (
         Gravity.DATA,
         "Gross outliers in {count} biomarker(s), such as {biomarkers}, can take over a factor.",

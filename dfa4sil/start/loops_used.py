@@ -52,6 +52,9 @@ def _sampling(model: Model) -> Loops:
     if model.process.design.shape[1]:
         loops += [process.design_precision]
     loops += [process.weigh_patterns, process.sum_by_row, *later]
-    if prior.mixture(prior.initial(np.ones((2, model.process.k)))) is not None:
+    if (
+        prior.mixture(prior.initial(np.ones((len(model.process.ragged.counts.T), model.process.k))))
+        is not None
+    ):
         loops += [draw_loadings, move_factors]
     return [*loops, intercept_loops.summarise, r_hat.score_rows]

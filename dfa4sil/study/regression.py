@@ -94,6 +94,17 @@ def term_columns(term: Mapping[str, Any], column: pd.Series) -> Array:
     return ((_as_numbers(column) - term["centre"]) / term["scale"])[:, None]
 
 
+def known_columns(term: Mapping[str, Any], column: pd.Series) -> Array:
+    """As `term_columns`, with NaN too for a level that the term does not know."""
+    if "levels" not in term:
+        return term_columns(term, column if column.notna().any() else column.astype(float))
+    codes, levels = pd.factorize(column)
+    known = pd.Series(
+        [v if as_identifier(v) in term["levels"] else None for v in levels] + [None], dtype=object
+    )
+    return term_columns(term, known)[codes]
+
+
 def _as_numbers(column: pd.Series) -> Array:
     if covariate_kind(column) == "date":
         return np.asarray((column - pd.Timestamp(0)) / pd.Timedelta(days=1), dtype=float)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study import censoring
 from dfa4sil.study.binning import apply_binning
+from dfa4sil.study.confounding import confounded
 from dfa4sil.study.covariates import (
     plain_annotation,
     plain_covariates,
@@ -271,7 +272,14 @@ class Study:
         flat = list(dict.fromkeys(name for group in names for name in as_names(group)))
         if not flat:
             raise Dfa4silError("regress_out needs a covariate's name, as in regress_out('age').")
-        return self._apply(learn_regression(self, flat, self._columns(biomarkers)))
+        step = learn_regression(self, flat, self._columns(biomarkers))
+        by_visit = [t for t in step.settings["terms"] if t["name"] in self.visit_covariates]
+        if by_visit and (pairs := confounded(self, by_visit)):
+            warn(
+                f"Confounded: {'; '.join(pairs)}. Regressing it out takes that much of a real "
+                "trend or difference with it. fit(adjust=...) weighs the two against each other."
+            )
+        return self._apply(step)
 
     def bin_times(self, width: float, rule: str = "mean") -> "Study":
         """Merge each subject's visits within [j·width, (j + 1)·width) into one at time j·width.

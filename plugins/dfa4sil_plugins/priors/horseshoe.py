@@ -1,5 +1,7 @@
 """A continuous shrinkage prior on the loadings."""
 
+from typing import Self
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +32,9 @@ class Horseshoe(Prior):
     global_scale: float = attrs.field(default=0.01, validator=positive)
     slab_sd: float = attrs.field(default=1.0, validator=positive)
     threshold: float = attrs.field(default=0.1, validator=positive)
+
+    def for_view(self) -> Self:
+        return self
 
     def initial(self, loadings: Array) -> Parameters:
         return {

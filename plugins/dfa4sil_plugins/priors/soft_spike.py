@@ -1,5 +1,7 @@
 """A spike with a width, for loadings that are small but not zero."""
 
+from typing import Self
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +26,8 @@ class SoftSpike(Prior):
         rate: The prior mean of π. As in the paper, that guess counts as much as the data do: a π
             that is left free drifts to a narrow spike and a slab that holds nearly everything.
         threshold: `inclusion` is the probability that a standardised loading is larger than this.
+        by_factor: Learn π and τ for each factor. Within a view they always are, so that a factor
+            can leave a view alone.
     """
 
     name = "soft_spike"
@@ -32,14 +36,23 @@ class SoftSpike(Prior):
     slab_sd: float = attrs.field(default=1.0, validator=positive)
     rate: float = attrs.field(default=0.25, validator=[positive, within(0, 1)])
     threshold: float = attrs.field(default=0.1, validator=positive)
+    by_factor: bool = False
+
+    def for_view(self) -> Self:
+        return attrs.evolve(self, by_factor=True)
+
+    def _total(self, table: Array) -> Array:
+        """Of (p, k), over the loadings that share their parameters."""
+        return np.asarray(table.sum(axis=0 if self.by_factor else None))
 
     def initial(self, loadings: Array) -> Parameters:
         # The median size is that of the spike, unless half of the loadings or more are large.
         width = 1.5 * np.median(np.abs(loadings)) if np.mean(loadings == 0) < 0.2 else 0.0
         width = float(np.clip(width, 0.005, 0.5 * self.slab_sd))
+        shape = loadings.shape[1:] if self.by_factor else ()
         return {
-            "inclusion_rate": np.array(self.rate),
-            "spike_variance": np.array(width**2),
+            "inclusion_rate": np.full(shape, self.rate),
+            "spike_variance": np.full(shape, width**2),
             "in_slab": 1.0 * (np.abs(loadings) > 2.5 * width),
         }
 
@@ -60,8 +73,8 @@ class SoftSpike(Prior):
     ) -> tuple[Array, Parameters]:
         """Each loading with its component, then π and τ², and then whole rows of loadings."""
         loadings, in_slab = loadings.copy(), np.empty(loadings.shape)
-        weights, variances = self.components(parameters)
-        for a in range(loadings.shape[1]):
+        parts = (np.broadcast_to(x, (loadings.shape[1], 2)) for x in self.components(parameters))
+        for a, (weights, variances) in enumerate(zip(*parts, strict=True)):
             loadings[:, a] = 0.0
             left = score[:, a] - np.einsum("gb,gb->g", precision[:, a], loadings)
             spread = variances[:, None] / (1 + variances[:, None] * precision[:, a, a])
@@ -70,26 +83,29 @@ class SoftSpike(Prior):
             in_slab[:, a] = rng.random(len(left)) < expit(odds[1] - odds[0])
             chosen = np.where(in_slab[:, a], spread[1], spread[0])
             loadings[:, a] = left * chosen + np.sqrt(chosen) * rng.standard_normal(len(left))
-        size, count = loadings.size, in_slab.sum()
+        size, count = self._total(np.ones(in_slab.shape)), self._total(in_slab)
         rate = rng.beta(self.rate * size + count, (2 - self.rate) * size - count)
-        squares = np.vdot(1 - in_slab, loadings**2)
-        spike = (_RATE + squares / 2) / max(rng.standard_gamma(_SHAPE + (size - count) / 2), 1e-12)
+        squares = self._total((1 - in_slab) * loadings**2)
+        spike = (_RATE + squares / 2) / np.maximum(
+            rng.standard_gamma(_SHAPE + (size - count) / 2), 1e-12
+        )
         # The prior ends at the slab's variance, so a draw beyond it is a rejected proposal.
-        spike = spike if spike < self.slab_sd**2 else parameters["spike_variance"]
+        spike = np.where(spike < self.slab_sd**2, spike, parameters["spike_variance"])
         new = {"inclusion_rate": np.array(rate), "spike_variance": np.array(spike)}
         new["in_slab"] = in_slab
         return self.draw_from_mixture(loadings, new, precision, score, rng), new
 
     def components(self, parameters: Parameters) -> tuple[Array, Array]:
-        rate = float(parameters["inclusion_rate"])
-        return np.array([1 - rate, rate]), np.array([parameters["spike_variance"], self.slab_sd**2])
+        rate, spike = parameters["inclusion_rate"], parameters["spike_variance"]
+        return np.stack([1 - rate, rate], -1), np.stack([spike, 0 * spike + self.slab_sd**2], -1)
 
     def learn(self, parameters: Parameters, loadings: Approximation) -> tuple[Parameters, float]:
         in_slab = loadings.shares[:, :, 1]
-        size, count = in_slab.size, in_slab.sum()
+        size, count = self._total(np.ones(in_slab.shape)), self._total(in_slab)
         rate = (self.rate * size + count) / (2 * size)
-        spike = (_RATE + loadings.squares[:, :, 0].sum() / 2) / (_SHAPE + (size - count) / 2)
-        spike = min(spike, self.slab_sd**2)
+        spike = (_RATE + self._total(loadings.squares[:, :, 0]) / 2) / (_SHAPE + (size - count) / 2)
+        spike = np.minimum(spike, self.slab_sd**2)
         density = size * (self.rate * np.log(rate) + (1 - self.rate) * np.log1p(-rate))
         new = {"inclusion_rate": np.array(rate), "spike_variance": np.array(spike)}
-        return new | {"in_slab": in_slab}, density - _SHAPE * np.log(spike) - _RATE / spike
+        density -= _SHAPE * np.log(spike) + _RATE / spike
+        return new | {"in_slab": in_slab}, float(np.sum(density))

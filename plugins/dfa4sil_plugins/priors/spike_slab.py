@@ -1,5 +1,7 @@
 """The paper's prior on the loadings."""
 
+from typing import Self
+
 import attrs
 import numpy as np
 
@@ -28,6 +30,9 @@ class SpikeSlab(Prior):
 
     def _counts(self, p: int) -> tuple[float, float]:
         return self.included_count or 0.1 * p, self.excluded_count or 0.9 * p
+
+    def for_view(self) -> Self:
+        return self
 
     def initial(self, loadings: Array) -> Parameters:
         count, (c0, d0) = (loadings != 0).sum(axis=0), self._counts(len(loadings))
