@@ -101,7 +101,8 @@ def fit(
         executor: A `concurrent.futures.Executor` or a Dask client, for the refits and the search
             of `penalty="cv"`.
         checkpoint: A file to save progress in. The same call resumes from it.
-        time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep.
+        time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep;
+            with a checkpoint, after each step that can be saved, so that every call advances.
             The searches for k and for `penalty="cv"` do not count.
         progress: Whether to show a bar on a terminal or in a notebook.
     """

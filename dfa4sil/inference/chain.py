@@ -73,6 +73,13 @@ class Chain(ExactSteps):
         draws.show(self.sites)
         return draws
 
+    def loading_precision(self) -> Array:
+        """Of each loading given all else, (p, k)."""
+        if self.sites is not None:
+            self._cell_draws.show(self.sites)  # a restored chain has not yet
+        self.weighting.update(self.state.residual)
+        return np.einsum("gaa->ga", self.weighting.for_loadings(self.state.factors)[0])
+
     def sweep(self) -> None:
         """Draw Y, then L, move along the unidentified directions, and draw the variances.
 

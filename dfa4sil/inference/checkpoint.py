@@ -4,7 +4,6 @@ import hashlib
 import json
 import secrets
 import time
-import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -72,8 +71,8 @@ def restore(model: Model, saved: Tree) -> Chain:
     chain.memory, chain.reference = saved["memory"], saved["reference"]
     chain.trace = {name: list(values) for name, values in saved["trace"].items()}
     chain.spread, chain.residual_memory = saved["spread"], saved.get("residual_memory", {})
-    if model.sites is not None:
-        chain.measure(attrs.evolve(model.sites, **saved.get("sites") or {}))
+    if model.sites is not None and saved["sites"] is not None:  # a pilot has none
+        chain.measure(attrs.evolve(model.sites, **saved["sites"]))
     return chain
 
 
@@ -100,13 +99,16 @@ class Checkpoint:
     def _read(self) -> Tree:
         try:
             with open(str(self.path), "rb") as file, np.load(file, allow_pickle=False) as arrays:
+                # NumPy reads as far as an array's header says, which may be short of its checksum.
+                if arrays.zip.testzip() is not None:
+                    raise ValueError
                 tree = json.loads(
                     str(arrays["document"]),
                     object_hook=lambda d: arrays[d["$array"]] if "$array" in d else d,
                 )
             if tree["mark"] == _MARK:
                 return tree
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except Exception:  # a damaged zip raises errors of many kinds
             pass
         raise Dfa4silError(
             f"{self.path} is not a checkpoint that this version of dfa4sil can read: it is "

@@ -11,6 +11,7 @@ from dfa4sil.inference.budget import Storage
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, Tree, restore, snapshot
 from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.inference.journal import Journal
 from dfa4sil.inference.supplied import supplied_draws
 from dfa4sil.interfaces import Engine, Integers, Stop
 from dfa4sil.model.outcome import Outcome, RotationCheck
@@ -19,7 +20,7 @@ from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import Threads
 
 # Given what to apply to each chain that it makes, it returns the one to go on with.
-Start = Callable[[Callable[[Chain], None]], tuple[Chain, RotationCheck]]
+Start = Callable[[Callable[[Chain], None], Journal], tuple[Chain, RotationCheck]]
 
 _BLOCK_COST = 5e7
 # A cheaper sweep is mostly Python, where threads only queue for the interpreter.
@@ -69,12 +70,29 @@ class Driver:
     rotation: RotationCheck = attrs.Factory(RotationCheck)
     stop: Stop | None = None
 
+    def _overdue(self) -> bool:
+        return self.time_limit is not None and time.monotonic() - self.began > self.time_limit
+
+    def _out_of_time(self, advice: str) -> TimeLimitError:
+        return TimeLimitError(f"The fit passed its time limit of {self.time_limit:g} s. {advice}")
+
     def guard(self) -> None:
-        if self.time_limit is not None and time.monotonic() - self.began > self.time_limit:
-            raise TimeLimitError(
-                f"The fit passed its time limit of {self.time_limit:g} s. Raise `time_limit`; "
-                "with `checkpoint=` the next call goes on from here."
+        """Within a step. With a checkpoint the step may end, or a short limit would never pass."""
+        if self.checkpoint.path is None and self._overdue():
+            raise self._out_of_time(
+                "Raise `time_limit`, or give `checkpoint=`, so that the next call goes on."
             )
+
+    def pause(self, contents: Callable[[], Tree] | None = None) -> None:
+        """After a step: save if that is due, and always before stopping."""
+        self.guard()
+        overdue = self._overdue()
+        if contents is None:
+            self.checkpoint.save_again(now=overdue)
+        else:
+            self.checkpoint.save(contents, now=overdue)
+        if overdue and self.checkpoint.path is not None:
+            raise self._out_of_time("Its progress is saved: repeat the call to go on from here.")
 
     def lap(self, stage: str) -> None:
         earlier = sum(spent for name, spent in self.seconds.items() if name != "engine_cpu")
@@ -100,16 +118,18 @@ class Driver:
                 )
                 self.stop = saved["stop"] and Stop(*saved["stop"])
             else:
-                chain, self.rotation = start(prepare)
+                journal = Journal(saved.get("start", []))
+                if self.checkpoint.path is not None:
+                    journal.on_step = lambda: self.pause(lambda: {"start": journal.steps})
+                chain, self.rotation = start(prepare, journal)
                 chain.sweeps = 0
             prepare(chain)
             self.lap("start")
             processor = time.process_time()
             while self.stop is None:
-                self.checkpoint.save(lambda: self._contents(chain))
                 self.progress.show(f"Engine {self.engine.name}: iteration", chain.iteration + 1)
                 self.stop = engine_step(self.engine, chain)
-                self.guard()
+                self.pause(lambda: self._contents(chain))
             self.lap("engine")
             self.seconds["engine_cpu"] = time.process_time() - processor
         finally:
@@ -127,7 +147,7 @@ class Driver:
 
         def pause() -> None:
             self.progress.show(f"Sampling {len(rngs)} chains", sampler.done, sampler.total)
-            self.checkpoint.save(contents)
+            self.pause(contents)
 
         sampler.begin(rngs, self.checkpoint.saved.get("sampler"))
         sampler.run(workers, block, self.guard, pause)

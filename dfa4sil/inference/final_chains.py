@@ -26,9 +26,7 @@ def dispersed(source: Chain, rng: np.random.Generator) -> Chain:
     A wider start would only test whether the sampler can leave a wrong rotation, which is the
     job of the search in `start`.
     """
-    state, model = source.state, source.model
-    source.weighting.update(state.residual)
-    precision = np.einsum("gaa->ga", source.weighting.for_loadings(state.factors)[0])
+    state, model, precision = source.state, source.model, source.loading_precision()
     shift = rng.standard_normal(precision.shape) / np.sqrt(np.maximum(precision, 0) + 25)
     stretch = rng.standard_normal(precision.shape[1]) / np.sqrt(2 * len(state.factors) + 25)
     loadings = (state.loadings + _DISPERSION * shift * (state.loadings != 0)) * np.exp(

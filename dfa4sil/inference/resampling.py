@@ -29,7 +29,7 @@ from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
 
-# As `start.starting.start_chain`, with all but the model, the generator and `prepare` filled in.
+# As `start.starting.start_chain`, with `zeros` filled in.
 Start = Callable[..., tuple[Chain, RotationCheck]]
 
 FEWEST_SUBJECTS = 6
@@ -86,10 +86,9 @@ class Resampler:
                     if isinstance(result, Failure):
                         result.throw()
                     found[names[waiting[index]]] = result
-                    driver.checkpoint.save_again()
                     driver.progress.show(label, done, resamples)
                     if done < resamples:
-                        driver.guard()
+                        driver.pause()
         finally:
             driver.checkpoint.save_again(now=True)
         driver.lap("resampling")

@@ -79,24 +79,35 @@ def _offered(loaded: Any) -> list[Any]:
     return [_checked(plugin) for offer in offers for plugin in offer]
 
 
+def _discover() -> list[str]:
+    """Add what installed packages offer, and say why any of them failed to load."""
+    failures = []
+    for point in entry_points(group="dfa4sil"):
+        package, version = (point.dist.name, point.dist.version) if point.dist else ("", "")
+        try:
+            found = [Entry(plugin, package, version) for plugin in _offered(point.load())]
+        except (Exception, SystemExit) as error:
+            failures.append(
+                f"The plugin {point.name!r} ({point.value}) of the package {package!r} "
+                f"failed to load and is left out: {type(error).__name__}: {error}"
+            )
+        else:
+            _entries.extend(found)
+    return failures
+
+
 def entries() -> list[Entry]:
     """Every known plugin. Installed packages are searched once."""
     global _discovered
     with _lock:
         if not _discovered:
-            _discovered = True
-            failures = []
-            for point in entry_points(group="dfa4sil"):
-                package, version = (point.dist.name, point.dist.version) if point.dist else ("", "")
-                try:
-                    found = _offered(point.load())
-                except Exception as error:
-                    failures.append(
-                        f"The plugin {point.name!r} ({point.value}) of the package {package!r} "
-                        f"failed to load and is left out: {type(error).__name__}: {error}"
-                    )
-                else:
-                    _entries.extend(Entry(plugin, package, version) for plugin in found)
+            try:
+                _discovered = True  # a package may call `register` as it loads
+                failures = _discover()
+            except BaseException:  # after Ctrl-C, the next call searches again
+                _discovered = False
+                _entries[:] = [entry for entry in _entries if not entry.package]
+                raise
             for failure in failures:
                 warnings.warn(failure, Dfa4silWarning, stacklevel=2)
         return list(_entries)

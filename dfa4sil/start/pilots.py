@@ -7,6 +7,8 @@ import numpy as np
 
 from dfa4sil.inference import mstep
 from dfa4sil.inference.chain import Chain, State
+from dfa4sil.inference.checkpoint import Tree, restore, snapshot
+from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.model.residual_precision import CurrentResiduals
 from dfa4sil.model.specification import Model
@@ -27,6 +29,7 @@ class Pilots:
     residual: Parameters
     rng: np.random.Generator
     prepare: Callable[[Chain], None]
+    journal: Journal = attrs.Factory(Journal)
     misfit: float = 0.0
 
     def _fit_kernel(
@@ -71,6 +74,16 @@ class Pilots:
 
     def evidence(self, chain: Chain) -> Evidence:
         """Regress every biomarker, without shrinkage, on the pilot's factors."""
+
+        def sweep() -> Tree:
+            return {"evidence": attrs.asdict(self._evidence(chain)), "chain": snapshot(chain)}
+
+        found = self.journal.once(self.rng, sweep)
+        moved = self._restored(found["chain"])
+        chain.state, chain.reference, chain.sweeps = moved.state, moved.reference, moved.sweeps
+        return Evidence(**found["evidence"])
+
+    def _evidence(self, chain: Chain) -> Evidence:
         draws = chain.draw_factors(_PILOT_SWEEPS)
         k, weighting = draws.shape[2], chain.weighting
         chain.weighting.update(chain.state.residual)
@@ -82,6 +95,26 @@ class Pilots:
         return Evidence(loadings, information.copy(), (flat.T @ flat + np.eye(k)) / (len(flat) + 1))
 
     def run(self, rotation: Rotation) -> Chain:
+        """A chain that starts at this rotation, with a kernel to match."""
+        saved, self.misfit = self.journal.once(
+            self.rng, lambda: (snapshot(self._run(rotation)), self.misfit)
+        )
+        chain = self._restored(saved)
+        self.residual = chain.state.residual
+        return chain
+
+    def _restored(self, saved: Tree) -> Chain:
+        chain = restore(self.model, saved)
+        chain.rng = self.rng
+        self.prepare(chain)
+        return chain
+
+    def _height_of(self, loadings: Array, correlation: Array, seed: int) -> float:
+        return self.journal.once(
+            self.rng, lambda: self.height(self._fit_kernel(loadings, correlation, seed, 4, 1))
+        )
+
+    def _run(self, rotation: Rotation) -> Chain:
         chain = self._fit_kernel(rotation.loadings, rotation.correlation, self._seed(), 1, 2)
         process, at = chain.process, chain.hyperparameters
         normals = self.rng.standard_normal(chain.factors.shape)
@@ -90,7 +123,7 @@ class Pilots:
         self.misfit = float(np.abs(gaps).max())
         for _ in range(_PILOT_ITERATIONS):
             chain.adopt(chain.maximise(chain.moments(chain.draw_factors(2, thin=2)), tolerance=0.5))
-        chain.msteps, self.residual = 0, chain.state.residual
+        chain.msteps = 0
         return chain
 
     def _seed(self) -> int:
@@ -109,8 +142,8 @@ class Pilots:
         active = np.any([r.loadings.any(axis=1, keepdims=True) for r in close], axis=0)
         seed, rescored = self._seed(), []
         for rotation in close:
-            chain = self._fit_kernel(rotation.unshrunk * active, rotation.correlation, seed, 4, 1)
-            rescored.append(attrs.evolve(rotation, score=rotation.score + self.height(chain)))
+            height = self._height_of(rotation.unshrunk * active, rotation.correlation, seed)
+            rescored.append(attrs.evolve(rotation, score=rotation.score + height))
         return sorted(rescored, key=lambda rotation: -rotation.score)
 
     def best_of(self, proposals: list[weak_factors.Proposal]) -> weak_factors.Proposal | None:
@@ -120,8 +153,8 @@ class Pilots:
         seed, scores = self._seed(), []
         for proposal in proposals:
             rotation, pilots = proposal.rotation, attrs.evolve(self, residual=proposal.residual)
-            chain = pilots._fit_kernel(rotation.loadings, rotation.correlation, seed, 4, 1)
-            scores.append(rotation.score + self.height(chain))
+            height = pilots._height_of(rotation.loadings, rotation.correlation, seed)
+            scores.append(rotation.score + height)
         best = proposals[int(np.argmax(scores))]
         return best if best.is_new else None
 
@@ -152,7 +185,7 @@ class ExactPilots(Pilots):
         covariance = (squares + identity) / (weights.sum() + 1)
         return Evidence(loadings.astype(float), chain.explained_precision(), covariance)
 
-    def run(self, rotation: Rotation) -> Chain:
+    def _run(self, rotation: Rotation) -> Chain:
         chain = self._fit_kernel(rotation.loadings, rotation.correlation, 0, 1, 2)
         process, residual = chain.process, self.model.residual
         for _ in range(2):
@@ -163,12 +196,16 @@ class ExactPilots(Pilots):
             gaps = process.correlation(moments, at.mean) - process.implied_correlation(at.kernel)
             chain.adopt(at)
         chain.msteps, chain.reference = 0, chain.state.loadings
-        self.misfit, self.residual = float(np.abs(gaps).max()), chain.state.residual
+        self.misfit = float(np.abs(gaps).max())
         return chain
 
 
 def first_look(
-    model: Model, engine: Engine, rng: np.random.Generator, prepare: Callable[[Chain], None]
+    model: Model,
+    engine: Engine,
+    rng: np.random.Generator,
+    prepare: Callable[[Chain], None],
+    journal: Journal,
 ) -> tuple[Evidence, Pilots]:
     """A factor analysis, and pilots to suit the engine. `prepare` is applied to their chains."""
     if engine.deterministic:
@@ -176,7 +213,7 @@ def first_look(
     evidence, between, within = factor_analysis(
         model.process.ragged, model.process.k, rng, engine.noise_pooling, model.process.weights
     )
-    arguments = model, model.residual.initial(between, within), rng, prepare
+    arguments = model, model.residual.initial(between, within), rng, prepare, journal
     if engine.deterministic:
         return evidence, ExactPilots(*arguments, pooling=engine.noise_pooling)
     return evidence, Pilots(*arguments)

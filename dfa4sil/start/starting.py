@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dfa4sil.inference.chain import Chain
+from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Engine
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.specification import Model
@@ -20,6 +21,7 @@ def start_chain(
     warm: WarmStart | None,
     rng: np.random.Generator,
     prepare: Callable[[Chain], None],
+    journal: Journal,
     zeros: bool = True,
 ) -> tuple[Chain, RotationCheck]:
     """The chain that the engine goes on with. `prepare` is applied to each chain that is made.
@@ -27,9 +29,9 @@ def start_chain(
     `zeros` is as in `automatic_start`.
     """
     if warm is not None:
-        chain, check = warm.chain(model, engine, rng, prepare), RotationCheck()
+        chain, check = warm.chain(model, engine, rng, prepare, journal), RotationCheck()
     else:
-        look = first_look(model, engine, rng, prepare)
+        look = first_look(model, engine, rng, prepare, journal)
         free = model.roles.exchangeable
         chain, check = automatic_start(*look, zeros) if free else guided_start(*look)
     chain.rng = rng

@@ -9,6 +9,7 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.inference.checkpoint import digest
+from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import Model, Specification
@@ -100,12 +101,13 @@ class WarmStart:
         engine: Engine,
         rng: np.random.Generator,
         prepare: Callable[[Chain], None],
+        journal: Journal,
     ) -> Chain:
         start, process, k = self.settled(model), model.process, model.process.k
         loadings, kernel, mean = start.loadings, start.kernel, start.mean
         if start.residual is None:
             # A chain with a guessed kernel would shear the loadings, so a pilot fits it first.
-            pilots = first_look(model, engine, rng, prepare)[1]
+            pilots = first_look(model, engine, rng, prepare, journal)[1]
             return pilots.run(rotation_of(loadings, process.ragged))
         if kernel is None:
             assert start.correlation is not None

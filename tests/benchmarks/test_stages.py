@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dfa4sil.inference.driver import engine_step
+from dfa4sil.inference.journal import Journal
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.runtime.threads import one_blas_thread
@@ -31,7 +32,9 @@ def case(request, reference_data):
 
 
 def start(model):
-    return start_chain(model, StEM(), None, np.random.default_rng(1), lambda chain: None)[0]
+    return start_chain(
+        model, StEM(), None, np.random.default_rng(1), lambda chain: None, Journal()
+    )[0]
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,9 @@ import dfa4sil
 from dfa4sil import Dfa4silError
 from dfa4sil.inference import checkpoint
 from dfa4sil.inference.chain import Chain
-from dfa4sil_plugins.engines import MCEM, Bayes, StEM
+from dfa4sil.start.pilots import Pilots
+from dfa4sil_plugins.engines import MCEM, Bayes, StEM, Variational
+from dfa4sil_plugins.priors import Guided
 from support import as_study, quick_fit, small_table
 
 
@@ -128,3 +130,41 @@ def test_a_foreign_or_cut_file_is_refused_and_kept(small_study, tmp_path):
 def test_time_limit(small_study):
     with pytest.raises(dfa4sil.TimeLimitError, match="time limit of 0 s"):
         quick_fit(small_study, time_limit=0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"k": 3, "residual": "drift"},
+        {"prior": Guided(pathways={"even": ["b0", "b2", "b4"]})},
+        {"start": np.tile(np.eye(2), (4, 1))},
+        {"engine": Variational(max_iterations=4), "kernel": "lmc", "resamples": 4},
+        {"likelihood": "student_t"},
+    ],
+    ids=["a weak factor", "guided", "from loadings", "variational", "student_t"],
+)
+def test_every_call_advances_however_short_its_limit(small_study, tmp_path, monkeypatch, options):
+    options = {"engine": StEM(iterations=2), "draws": 8, "max_sweeps": 8} | options
+    fitted, fit_kernel = [], Pilots._fit_kernel
+    monkeypatch.setattr(Pilots, "_fit_kernel", lambda *a: fitted.append(1) or fit_kernel(*a))
+    unbroken, pilots, in_start = quick_fit(small_study, **options), len(fitted), []
+    for _ in range(60):
+        try:
+            resumed = quick_fit(small_study, checkpoint=tmp_path / "run", time_limit=0, **options)
+            break
+        except dfa4sil.TimeLimitError:
+            in_start.append("start" in checkpoint.Checkpoint(tmp_path / "run").saved)
+    else:
+        pytest.fail("The fit does not advance.")
+    assert_same(resumed, unbroken)
+    assert any(in_start)
+    assert len(fitted) == 2 * pilots, "no pilot is repeated"
+
+
+def test_damage_to_an_arrays_shape_is_noticed(small_study, tmp_path):
+    quick_fit(small_study, checkpoint=(path := tmp_path / "run"), draws=300, max_sweeps=300)
+    whole = path.read_bytes()
+    assert b"(2, 300, 8, 2)" in whole
+    path.write_bytes(whole.replace(b"(2, 300, 8, 2)", b"(2, 100, 8, 2)"))
+    with pytest.raises(Dfa4silError, match="damaged"):
+        checkpoint.Checkpoint(path)

@@ -132,3 +132,12 @@ def test_a_wrong_choice_says_what_there_is():
         registry.resolve(Kernel, "lmcc")
     with pytest.raises(Dfa4silError, match="kernel= takes a name or an instance of Kernel"):
         registry.resolve(Kernel, Constant())
+
+
+def test_ctrl_c_during_discovery_is_followed_by_a_new_search(install, tmp_path):
+    install("outside", "raise KeyboardInterrupt", ":Flat")
+    with pytest.raises(KeyboardInterrupt):
+        dfa4sil.plugins()
+    (tmp_path / "outside.py").write_text(FLAT)
+    names = dfa4sil.plugins()["name"].tolist()
+    assert (names.count("flat"), names.count("cp")) == (1, 1)
