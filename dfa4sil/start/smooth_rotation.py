@@ -33,8 +33,10 @@ def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -
         for climb in climbs:
             climb.step()
         climbs.sort(key=lambda climb: -climb.height)
-        # Most climbs soon join a higher one.
+        # Most climbs soon join a higher one, or fall too far behind to catch up.
         climbs = [c for i, c in enumerate(climbs) if not any(c.joins(o) for o in climbs[:i])]
+        for climb in climbs:
+            climb.settled |= climb.height + _MOST_ROUNDS * climb.gain < climbs[0].height
     return [climb.rotation() for climb in climbs]
 
 
@@ -53,13 +55,17 @@ class _Climb:
         variances = np.einsum("ab,bc,ac->a", turn, evidence.covariance, turn)
         self.turn = turn.T / np.sqrt(variances + 1e-12)
         self.score = (evidence.information @ evidence.loadings[:, :, None])[:, :, 0]
-        self.parameters, self.height, self.settled = prior.initial(loadings), -np.inf, False
+        self.parameters, self.settled = prior.initial(loadings), False
+        self.height, self.gain = -np.inf, np.inf
 
     def _terms(self) -> tuple[Array, Array]:
         return self.turn.T @ self.evidence.information @ self.turn, self.score @ self.turn
 
     def _covariance(self) -> Array:
         return self.turn.T @ self.evidence.covariance @ self.turn
+
+    def _unshrunk(self) -> Array:
+        return self.evidence.loadings @ np.linalg.pinv(self.turn).T
 
     def step(self) -> None:
         if self.settled:
@@ -75,12 +81,12 @@ class _Climb:
             parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
             loadings = found.mean
         height = found.bound(*terms) + density
-        self.settled = height - self.height < _SETTLED
+        self.gain = height - self.height
+        self.settled = self.gain < _SETTLED * max(1, loadings.size / 250)
         self.loadings, self.parameters, self.height = loadings, parameters, height
 
     def joins(self, other: "_Climb") -> bool:
-        return bool(congruence(self.loadings, other.loadings).min() > _ALIKE)
+        return bool(congruence(self._unshrunk(), other._unshrunk()).min() > _ALIKE)
 
     def rotation(self) -> Rotation:
-        unshrunk = self.evidence.loadings @ np.linalg.pinv(self.turn).T
-        return ordered(self.height, self.loadings, unshrunk, self._covariance())
+        return ordered(self.height, self.loadings, self._unshrunk(), self._covariance())
