@@ -49,12 +49,14 @@ def resampling_group(
 def scatter(estimate: Array, values: Array) -> tuple[Array, Array]:
     """The standard error of `estimate` and its degrees of freedom, from its (refits, ...) values.
 
-    A value is NaN where a half cannot give it. Two complementary halves err in opposite
-    directions, so a pair counts once.
+    Refits 2i and 2i + 1 are complementary halves, and half their difference errs as the whole
+    does. Their mean departs from the whole where the estimator bends, which at half the size it
+    does twice as much, so half of that counts too. A value is NaN where a half cannot give it.
     """
-    count = np.isfinite(values).sum(axis=0)
-    squares = np.nansum((values - estimate) ** 2, axis=0)
-    return np.sqrt(squares / np.maximum(count, 1)), np.maximum(count / 2, 1.0)
+    first, second = values[::2], values[1::2]
+    squares = ((first - second) / 2) ** 2 + (((first + second) / 2 - estimate) / 2) ** 2
+    splits = np.maximum(np.isfinite(squares).sum(axis=0), 1)
+    return np.sqrt(np.nansum(squares, axis=0) / splits), splits.astype(float)
 
 
 def widened(bounds: Array, values: Array, level: float) -> Array:
