@@ -21,11 +21,10 @@ def at_full_size(congruence: Array) -> Array:
 def _expected(between: Array, with_whole: Array) -> Array:
     """From cosines between the halves, (splits, ...), and with the whole, (splits, 2, ...).
 
-    Halves that agree on something other than the whole's factor say nothing for it. Were the whole
-    their mean, its cosine c with each would make theirs 2c² − 1, so the lesser of the two counts.
+    Halves that agree on something other than the whole's factor say nothing for it, so the
+    lesser of the two counts.
     """
-    implied = 2 * np.mean(np.maximum(with_whole, 0.0) ** 2, axis=1) - 1
-    return at_full_size(np.minimum(between, implied)).mean(axis=0)
+    return at_full_size(np.minimum(between, with_whole.mean(axis=1))).mean(axis=0)
 
 
 def stability(loadings: Array, refits: Array) -> xr.Dataset:

@@ -79,8 +79,10 @@ class Variational(Engine):
         run.record(bound=bound, stage=stage)
         searching = stage == 1 and bool(self.rotate or self.pooling)
         gain = float(memory["move"] if searching else abs(bound - memory["bound"]))
-        # With the loadings held, what is left converges fast, and so has little more to gain.
-        settled = max(gain, float(memory["gain"]) / 2) < enough * (1 if stage == 1 else 5)
+        if stage == 2:
+            # With the loadings held, the more biomarkers there are, the sooner the kernel settles.
+            enough = 5 * max(enough, 5 * self.tolerance * run.loadings.size)
+        settled = max(gain, float(memory["gain"]) / 2) < enough
         memory["bound"], memory["gain"] = np.array(bound), np.array(gain)
         spent = run.iteration + 1 >= self.max_iterations
         if searching and (settled or spent):
