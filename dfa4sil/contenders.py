@@ -14,13 +14,14 @@ from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.adjustment import plain_adjust
 from dfa4sil.model.specification import KINDS
+from dfa4sil.presets import with_preset
 from dfa4sil.runtime.arguments import check_count, check_signature
 from dfa4sil.study.wording import suggest
 
 # These belong to one study or one call.
 _NOT_SETTINGS = {
     *("study", "seed", "start", "weights"),
-    *("workers", "checkpoint", "time_limit", "progress"),
+    *("workers", "executor", "checkpoint", "time_limit", "progress"),
 }
 
 
@@ -74,7 +75,8 @@ def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
                 f"setting may have: {', '.join(known)}."
             )
     defaults = {key: known[key].default for key in known if key != "n_factors"}
-    return {key: _value(name, key, value) for key, value in (defaults | dict(given)).items()}
+    arguments = defaults | with_preset(dict(given))
+    return {key: _value(name, key, value) for key, value in arguments.items()}
 
 
 def _value(name: str, key: str, value: Any) -> Any:

@@ -6,6 +6,7 @@ from dfa4sil.analysis.export import export_metaboanalyst, export_tables, tidy_ta
 from dfa4sil.analysis.factors import match_factors, top_biomarkers, variance_explained
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
+from dfa4sil.analysis.model_comparison import compare_models
 from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.replication import Replication, replicate
 from dfa4sil.analysis.subjects import subject_summaries
@@ -17,6 +18,7 @@ __all__ = [
     "PENALTIES",
     "Enrichment",
     "Replication",
+    "compare_models",
     "cross_validate",
     "cross_validation_table",
     "enrich",

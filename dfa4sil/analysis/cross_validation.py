@@ -53,8 +53,9 @@ def cross_validate(
         workers: Without an executor, the number of processes. The default is one for each core.
         checkpoint: A file to keep each finished fold in. The same call resumes from it.
         progress: Whether to show a bar on a terminal or in a notebook.
-        **fit_options: The plugins, `chains`, `draws`, `warmup`, `max_sweeps` and `time_limit` of
-            each fit. The default is one chain of 100 draws.
+        **fit_options: The `preset`, plugins, `adjust`, `chains`, `draws`, `warmup`, `max_sweeps`
+            and `time_limit` of each fit. The default is one chain of 100 draws. No fit is
+            resampled, since that changes no prediction.
 
     Returns:
         Over (n_factors, penalty): `mae`, `log_density` and `coverage` of the hidden visits and

@@ -55,7 +55,7 @@ def from_scratch(
 
 def afresh(process: Process, moments: Array, current: Hyperparameters, threads: Threads) -> Peak:
     """For factors that may have little in common with those that `current` was fitted to."""
-    covariance, correlation = process.covariance, process.correlation(moments, current.mean)
+    correlation = process.correlation(moments, current.mean)
     if np.abs(correlation - process.implied_correlation(current.kernel)).max() > _FAR:
         return from_scratch(process, moments, current, correlation, 1, threads)
     inverses, spread = (

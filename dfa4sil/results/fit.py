@@ -14,7 +14,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Integers
 from dfa4sil.model.conditioning import Cohort
 from dfa4sil.model.specification import Plugins
-from dfa4sil.results import correlations, measured, prediction, summaries, verdict
+from dfa4sil.results import correlations, measured, pointwise, prediction, summaries, verdict
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree
@@ -308,9 +308,17 @@ class Fit:
         tree["diagnostics"] = verdict.with_doubts(tree["diagnostics"].to_dataset(), doubts)
         return Fit(tree, self.study, self._plugins)
 
-    def to_datatree(self) -> xr.DataTree:
-        """A copy of everything that `save` writes, in ArviZ's layout."""
-        return self._groups().copy(deep=True)
+    def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
+        """A copy of everything that `save` writes, in ArviZ's layout.
+
+        Args:
+            log_likelihood: Add that group, for `arviz.loo`: each subject's log density over
+                (chain, draw, subject), with its factors and its own means integrated out.
+        """
+        tree = self._groups().copy(deep=True)
+        if log_likelihood:
+            tree["log_likelihood"] = xr.DataTree(pointwise.log_likelihood(self))
+        return tree
 
     def _groups(self) -> xr.DataTree:
         tree = self._tree.copy()

@@ -157,19 +157,23 @@ def predict(
     return out
 
 
-def log_predictive_density(draws: Draws, cohort: Cohort, most: int = MIXTURE_DRAWS) -> Array:
-    """Each subject's log density of all its values, averaged over the posterior, (n,)."""
-    study, chosen = cohort.study, draws.spaced(most)
-    subjects, out = np.arange(study.n_subjects), np.empty(study.n_subjects)
-    for piece in _chunks(cohort, subjects, draws.covariance.k, len(chosen)):
+def log_likelihoods(draws: Draws, cohort: Cohort, chosen: Integers) -> Array:
+    """Each subject's log density of all its values, under each chosen draw, (draws, n)."""
+    study = cohort.study
+    subjects, out = np.arange(study.n_subjects), np.empty((len(chosen), study.n_subjects))
+    for piece in _chunks(cohort, subjects, draws.covariance.k, 0):
         conditioner = Conditioner(draws, cohort, piece, study.times[study.offsets[piece]])
-        values = []
         with one_blas_thread():
-            for index in chosen:
+            for s, index in enumerate(chosen):
                 conditioner.condition(draws.draw(index))
-                values.append(conditioner.log_likelihood())
-        out[piece] = logsumexp(values, axis=0) - np.log(len(chosen))
+                out[s, piece] = conditioner.log_likelihood()
     return out
+
+
+def log_predictive_density(draws: Draws, cohort: Cohort, most: int = MIXTURE_DRAWS) -> Array:
+    """That density, averaged over the posterior, (n,)."""
+    chosen = draws.spaced(most)
+    return logsumexp(log_likelihoods(draws, cohort, chosen), axis=0) - np.log(len(chosen))
 
 
 def sample_factors(

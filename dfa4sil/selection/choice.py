@@ -13,7 +13,7 @@ from dfa4sil.selection.scoring import BASELINES, SCORES, pooled
 from dfa4sil.study import Study
 
 _GRID = ("n_factors", "penalty")
-_CLEAR = 2.0  # standard errors
+CLEAR = 2.0  # standard errors
 # More for k: the best of several too large fits wins by noise that subjects' scatter leaves out.
 _CLEAR_FOR_K = 3.0
 # That noise is about 0.001 a value, so a deficit ten times as large needs no such allowance.
@@ -29,7 +29,7 @@ def _deficits(sums: Array, counts: Array) -> tuple[Array, Array]:
 def recommended_k(sums: Array, counts: Array) -> int:
     """The position of the smallest k that is not clearly worse than the best."""
     deficit, error = _deficits(sums, counts)
-    allowed = np.where(deficit > _LARGE_DEFICIT, _CLEAR, _CLEAR_FOR_K) * error
+    allowed = np.where(deficit > _LARGE_DEFICIT, CLEAR, _CLEAR_FOR_K) * error
     return int(np.argmax(deficit <= allowed))
 
 
@@ -57,7 +57,7 @@ def summarise(
     add("baseline_mae", "baseline", pooled(baselines, counts[0]))
     j = recommended_k(sums, counts)
     gain, error = pooled(excess[j, 0], counts[0])
-    needless = grid[0] == 0 and gain <= _CLEAR * error
+    needless = grid[0] == 0 and gain <= CLEAR * error
     found |= {"best_n_factors": ks[j], "best_penalty": grid[0 if needless else best[j]]}
     names = np.array(BASELINES, dtype=object)
     return xr.Dataset(found, {"n_factors": list(ks), "penalty": list(grid), "baseline": names})
@@ -71,7 +71,7 @@ def _best(result: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
 
 def _plausible(curve: xr.Dataset) -> Array:
     """The values of λ whose error is not clearly above the least."""
-    close = curve["mae"] - curve["mae"].min() <= _CLEAR * curve["mae_excess_se"]
+    close = curve["mae"] - curve["mae"].min() <= CLEAR * curve["mae_excess_se"]
     return curve["penalty"].to_numpy()[close.to_numpy()]
 
 
@@ -128,23 +128,33 @@ def doubts(result: xr.Dataset, study: Study) -> list[str]:
 
 
 def cross_validation_table(result: xr.Dataset) -> pd.DataFrame:
-    """The result of `cross_validate` with a row for each k and λ tried, and each baseline."""
+    """The result of `cross_validate` with a row for each k and λ tried, and each baseline.
+
+    For `compare_models`, the rows are the settings, with their differences from the first.
+    """
     if not isinstance(result, xr.Dataset) or "baseline_mae" not in result:
         raise Dfa4silError(
-            "cross_validation_table takes the result of cross_validate, or the "
+            "cross_validation_table takes the result of cross_validate or compare_models, or the "
             'cross_validation of a fit made with penalty="cv".'
         )
     names = [name + suffix for name in SCORES for suffix in ("", "_se")]
-    table = result[names].to_dataframe(_GRID).dropna(subset="mae").reset_index()
-    table.insert(0, "predictor", "model")
-    best = [table[name] == result[f"best_{name}"].item() for name in _GRID]
-    table["recommended"] = best[0] & best[1]
+    if "setting" in result.dims:
+        names += [f"{name}_difference{suffix}" for name in SCORES for suffix in ("", "_se")]
+        table = result[["n_factors", *names]].isel(other_setting=0, drop=True).to_dataframe()
+        table = table.rename_axis("predictor").reset_index()
+    else:
+        table = result[names].to_dataframe(_GRID).dropna(subset="mae").reset_index()
+        table.insert(0, "predictor", "model")
+        best = [table[name] == result[f"best_{name}"].item() for name in _GRID]
+        table["recommended"] = best[0] & best[1]
     baselines = pd.DataFrame(
         {
             "predictor": result["baseline"].to_numpy(),
             "mae": result["baseline_mae"].to_numpy(),
             "mae_se": result["baseline_mae_se"].to_numpy(),
-            "recommended": False,
         }
     )
+    if "recommended" not in table:
+        return pd.concat([table, baselines], ignore_index=True)
+    baselines["recommended"] = False
     return pd.concat([table, baselines], ignore_index=True).astype({"n_factors": "Int64"})

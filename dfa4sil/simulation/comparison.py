@@ -55,10 +55,10 @@ def compare(
 
     Args:
         designs: One or more of "paper", "covid" and `Design`s. A design's `effects` are
-            regressed out before fitting.
+            regressed out before fitting, but for those in a setting's `adjust`, and for counts.
         settings: From each name to arguments of `fit`, such as `{"mine": {"engine": Mine()}}`,
             or to a function `(study, n_factors, seed)` that returns an `Estimate` or a Fit. The
-            default is StEM against MCEM. `n_factors` defaults to the design's.
+            default is StEM against MCEM. `n_factors` defaults to the design's; None chooses it.
         scores: Further metrics, from each name to a function `(fit, truth)` that returns a
             number. `fit` is the Fit or Estimate, aligned to the truth if it has as many factors.
         n_subjects: One or more sample sizes. The default is each design's own.

@@ -13,6 +13,7 @@ import numpy as np
 from dfa4sil.contenders import Contender, contenders
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning, TimeLimitError
 from dfa4sil.fitting import fit
+from dfa4sil.interfaces import ScaleMixture
 from dfa4sil.interfaces.registry import find
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.results import Fit
@@ -53,8 +54,8 @@ def run(
     with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", Dfa4silWarning)  # the record keeps them
         study, truth = simulate(design, n_subjects, seed=seed)
-        if design.effects:
-            study = study.regress_out(*design.effects)
+        if effects := _to_regress_out(design, setting):
+            study = study.regress_out(*effects)
         arguments = {"n_factors": design.shape[1]} | setting.arguments
         wall, cpu = time.perf_counter(), time.process_time()
         try:
@@ -67,6 +68,15 @@ def run(
         record = {"status": "ok", "message": "", "seconds": wall, "cpu_seconds": cpu}
         record |= score(result, truth) | _own_scores(scores, result, truth)
     return record | _of_the_engine(result) if isinstance(result, Fit) else record
+
+
+def _to_regress_out(design: Design, setting: Contender) -> list[str]:
+    """The design's effects that the setting does not adjust for. Counts must stay counts."""
+    if not isinstance(design._likelihood, ScaleMixture):
+        return []
+    adjust = setting.arguments.get("adjust", [])
+    adjusted = set().union(*adjust.values()) if isinstance(adjust, dict) else adjust
+    return [name for name in design.effects if name not in adjusted]
 
 
 def _fitted(

@@ -97,6 +97,8 @@ def test_against_dense_conditioning(fit, subject):
     )
     assert_mixture(fit.trajectories(times, level=0.8).sel(subject=name), np.array(y), 0.8)
     assert_mixture(fit.predict(pd.DataFrame({"subject": name, "time": times})), np.array(x), 0.95)
+    pointwise = fit.to_datatree(log_likelihood=True)["log_likelihood"]["value"]
+    assert_allclose(pointwise.sel(subject=name), np.reshape(density, (2, -1)), rtol=1e-5)
     joint = prediction.log_predictive_density(fit._draws, fit._cohort)[subject]
     assert joint == pytest.approx(logsumexp(density) - np.log(len(density)))
 

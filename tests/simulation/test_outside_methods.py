@@ -208,6 +208,28 @@ def test_bad_input_stops_before_any_run(options, words):
         compare(**{"settings": {"pca": components}} | options)
 
 
+def test_presets_likelihoods_and_adjustments_are_settings(tmp_path):
+    def covariates(rng, n):
+        return pd.DataFrame({"age": rng.normal(size=n), "weight": rng.normal(size=n)})
+
+    design = DESIGN.replace(covariates=covariates, effects={"age": 1.0, "weight": 0.5})
+    settings = {
+        "robust": {"preset": "robust", "resamples": 4, "n_factors": None},
+        "adjusted": {"engine": "variational", "adjust": ["age"], "likelihood": "student_t"},
+    }
+    scores = {
+        "drift": lambda fit, truth: fit.settings["residual"]["name"] == "drift",
+        "resamples": lambda fit, truth: fit.settings["resamples"],
+        "regressed": lambda fit, truth: len(fit.study.preparation[0].settings["terms"]),
+    }
+    for _ in range(2):
+        result = compare(settings, design, scores=scores, replicates=1, path=tmp_path / "runs.nc")
+    found = result[list(scores)].squeeze().to_dataarray().to_numpy()
+    assert found.tolist() == [[1, 0], [4, 0], [2, 1]]
+    assert (result["loading_error"] < 0.3).all()
+    assert (result["engine_cpu_seconds"] < result["cpu_seconds"]).all()
+
+
 def leaves_when_ill(rng, study, truth):
     """Visits at which factor 1 is high are missed, so that some subjects never come."""
     return np.where(truth.factors.to_numpy()[:, :1] > 0.3, np.nan, study.values)
