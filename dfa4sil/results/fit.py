@@ -315,20 +315,22 @@ class Fit:
             log_likelihood: Add that group, for `arviz.loo`: each subject's log density over
                 (chain, draw, subject), with its factors and its own means integrated out.
         """
-        tree = self._groups().copy(deep=True)
+        return self._groups(log_likelihood).copy(deep=True)
+
+    def _groups(self, log_likelihood: bool) -> xr.DataTree:
+        tree = self._tree.copy()
+        tree["diagnostics"] = self._worded()
+        tree["observed_data"] = xr.DataTree(study_to_dataset(self.study))
         if log_likelihood:
             tree["log_likelihood"] = xr.DataTree(pointwise.log_likelihood(self))
         return tree
 
-    def _groups(self) -> xr.DataTree:
-        tree = self._tree.copy()
-        tree["diagnostics"] = self._worded()
-        tree["observed_data"] = xr.DataTree(study_to_dataset(self.study))
-        return tree
+    def save(self, path: PathLike, *, log_likelihood: bool = False) -> None:
+        """Write one NetCDF file. If that fails, any earlier file there is left whole.
 
-    def save(self, path: PathLike) -> None:
-        """Write one NetCDF file. If that fails, any earlier file there is left whole."""
-        write_netcdf(self._groups(), path)
+        `log_likelihood` adds that group, as in `to_datatree`.
+        """
+        write_netcdf(self._groups(log_likelihood), path)
 
     def report(self, path: PathLike, **options: Any) -> Path:
         """Write a self-contained HTML report. The options are those of `dfa4sil.plots.report`."""

@@ -15,19 +15,26 @@ with warnings.catch_warnings():
     import arviz
 
 
+def elpd(data):
+    found = arviz.loo(data)
+    return found.elpd if hasattr(found, "elpd") else found.elpd_loo
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_runs_and_prefers_the_true_model(small_study, tmp_path):
     fits = {k: quick_fit(small_study, k, draws=60, max_sweeps=60) for k in (1, 2)}
-    trees = {k: fit.to_datatree(log_likelihood=True) for k, fit in fits.items()}
-    values = trees[2]["log_likelihood"]["value"]
-    assert values.sizes == {"chain": 2, "draw": 60, "subject": small_study.n_subjects}
-    fitted = logsumexp(values, axis=(0, 1), b=1 / 120).sum()
-    one, two = (arviz.loo(trees[k]).elpd_loo for k in (1, 2))
-    assert one + 20 < two < fitted
-
     assert "log_likelihood" not in fits[2].to_datatree().children
-    fits[2].save(tmp_path / "fit.nc")
-    again = dfa4sil.load(tmp_path / "fit.nc").to_datatree(log_likelihood=True)
+    tree = fits[2].to_datatree(log_likelihood=True)
+    values = tree["log_likelihood"]["value"]
+    assert values.sizes == {"chain": 2, "draw": 60, "subject": small_study.n_subjects}
+
+    for k, fit in fits.items():
+        fit.save(tmp_path / f"{k}.nc", log_likelihood=True)
+    one, two = (elpd(arviz.from_netcdf(tmp_path / f"{k}.nc")) for k in fits)
+    assert one + 20 < two < logsumexp(values, axis=(0, 1), b=1 / 120).sum()
+    # Before its version 1, ArviZ has a container of its own.
+    assert elpd(getattr(arviz, "from_datatree", lambda same: same)(tree)) == pytest.approx(two)
+    again = dfa4sil.load(tmp_path / "2.nc").to_datatree(log_likelihood=True)
     np.testing.assert_array_equal(again["log_likelihood"]["value"], values)
 
 
