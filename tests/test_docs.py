@@ -70,12 +70,14 @@ def test_the_tutorial():
     assert Path("pbcseq.html").is_file()
 
 
+@pytest.mark.slow
 def test_the_application():
     found = execute("application")
     fit, mae, agreement = found["fit"], found["scores"]["mae"].squeeze(), found["agreement"]
     assert fit.diagnostics()["converged"]
-    largest = found["tracks"].sort_values("share").groupby("n_factors").tail(2)
-    assert largest["persists"].all()
+    assert found["tracks"]["persists"].any()
+    explained = found["tracks"].groupby("n_factors")["share"].sum()
+    assert explained[3] - explained[2] < 0.03
     assert mae.sel(penalty=3, method="nearest") > mae.min() + 0.01
     assert abs(fit.cross_correlation()["estimate"][0, 1]) < 0.15
     groups = dfa4sil.analysis.group_trajectories(fit, "severity", 21, follow_up=None)

@@ -36,6 +36,7 @@ def test_row_order_does_not_matter():
     assert first.posterior.identical(second.posterior)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     table = small_table(n=60)
     other = table.assign(
@@ -55,6 +56,15 @@ def test_units_do_not_matter():
     assert_allclose(changed[0], plain[0], atol=0.04)
     assert_allclose(changed[1], plain[1], atol=0.03)
     assert_allclose((changed[2] + 3e7) / 1e6, plain[2], atol=0.04)
+
+
+def test_units_that_round_alike_give_the_same_draws(small_study, small_fit):
+    scales = 2.0 ** np.array([20, -20, 0, 1, 2, 3, 4, 5])
+    other = attrs.evolve(
+        small_study, values=small_study.values * scales, times=32 * small_study.times
+    )
+    loadings = quick_fit(other).posterior["loadings"] / scales[:, None]
+    assert_allclose(loadings, small_fit.posterior["loadings"], atol=1e-9)
 
 
 def test_the_penalty_smooths(small_study):

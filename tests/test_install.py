@@ -12,12 +12,13 @@ import pytest
 import dfa4sil
 
 ROOT = Path(__file__).parents[1]
+OUTSIDE = ("PYTHONPATH", "NUMBA_CACHE_DIR")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses the layout of a POSIX environment")
 def test_the_demo_runs_from_the_wheel_and_compiles_once(tmp_path):
     def run(*command):
-        environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        environment = {key: value for key, value in os.environ.items() if key not in OUTSIDE}
         ended = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )

@@ -61,6 +61,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_install_fit_compare_remove_and_open(tmp_path):
     assert "saem" not in dfa4sil.plugins()["name"].tolist()
     home = tmp_path / "venv"

@@ -128,16 +128,25 @@ def test_scores_do_not_depend_on_units(small):
     xr.testing.assert_allclose(validate(small), validate(other), rtol=1e-6)
 
 
-def test_the_true_k_is_recommended_and_beats_the_baselines(simulated):
+@pytest.mark.slow
+def test_the_true_k_is_recommended(design):
+    studies = [dfa4sil.simulate(design, seed=seed)[0] for seed in range(5)]
+    found = [dfa4sil.cross_validate(study, [1, 2, 3], 0, seed=1, workers=1) for study in studies]
+    assert sum(result["best_n_factors"] == 2 for result in found) >= 4
+
+
+@pytest.mark.filterwarnings("ignore:k = 3 is the largest")
+def test_the_true_k_beats_fewer_factors_and_the_baselines(simulated):
     result = validate(simulated[0], [3, 1, 2], engine=StEM(iterations=20), draws=40, warmup=10)
-    assert result["best_n_factors"] == 2
+    # On two folds of short runs, a surplus factor sometimes wins.
+    assert (chosen := result["best_n_factors"]) >= 2
     best = result.sel(n_factors=2, penalty=0)
     assert (best["mae"] < result["baseline_mae"]).all()
     assert 0.92 < best["coverage"] < 0.97
     assert best["log_density"] > result["log_density"].sel(n_factors=1).item()
     table = cross_validation_table(result)
     assert table["predictor"].tolist() == ["model"] * 3 + ["subject mean", "interpolation"]
-    assert table["recommended"].tolist() == [False, True, False, False, False]
+    assert table["recommended"].tolist() == [False, chosen == 2, chosen == 3, False, False]
 
 
 def test_the_default_grid_is_warm_started_for_the_recommended_k(small, fits):

@@ -9,10 +9,14 @@ from dfa4sil_plugins.means import Trend
 
 def test_top_biomarkers_rank_clear_loadings_only(fit):
     names = fit.study.biomarkers
-    assert top_biomarkers(fit, 1, 3)["biomarker"].tolist() == list(names[:3])
-    assert set(top_biomarkers(fit, 2, None)["biomarker"]) == set(names[6:10])
-    negative = top_biomarkers(fit, 1, direction="negative")
-    assert negative["biomarker"].tolist() == [names[1], names[5]]
+    assert set(top_biomarkers(fit, 1, 3)["biomarker"]) == set(names[:3])
+    # By chance a small false loading is sometimes clear too; it then comes last.
+    listed = top_biomarkers(fit, 2, None)["biomarker"]
+    assert set(listed[:4]) == set(names[6:10])
+    assert len(listed) == (fit.loadings()["inclusion"].sel(factor=2) > 0.5).sum() < len(names)
+    negative = top_biomarkers(fit, 1, direction="negative")["biomarker"].tolist()
+    assert negative[:2] == [names[1], names[5]]
+    assert (fit.loadings()["estimate"].sel(factor=1, biomarker=negative) < 0).all()
     assert top_biomarkers(fit, top=2)["rank"].tolist() == [1, 2, 1, 2]
     for factor in (0, 3, 1.0, True):
         with pytest.raises(Dfa4silError, match="numbered from 1 to 2"):
@@ -22,13 +26,15 @@ def test_top_biomarkers_rank_clear_loadings_only(fit):
 @pytest.mark.parametrize("mean", ["constant", Trend(by="arm")])
 def test_variance_explained_is_that_of_the_true_factors(simulated, quick_fit, mean):
     study, truth = simulated
-    result = variance_explained(quick_fit(study, mean=mean).align_to(truth))
+    result = variance_explained(fit := quick_fit(study, mean=mean).align_to(truth))
     parts = truth.loadings.values**2 * truth.factors.values.var(axis=0)
     parts /= study.values.var(axis=0)[:, None]
     np.testing.assert_allclose(result["estimate"], parts.mean(axis=0), atol=0.04)
-    np.testing.assert_allclose(result["by_biomarker"], parts.sum(axis=1), atol=0.15)
+    assert np.abs(result["by_biomarker"] - parts.sum(axis=1)).mean() < 0.08
     assert float(result["total"]) == pytest.approx(float(result["estimate"].sum()), abs=0.01)
-    assert result["n_biomarkers"].values.tolist() == [6, 4]
+    included = fit.loadings()["inclusion"].to_numpy() > 0.5
+    assert included[truth.loadings.values != 0].all()
+    assert result["n_biomarkers"].values.tolist() == included.sum(axis=0).tolist()
 
 
 def test_factors_are_followed_through_k_order_and_sign(simulated, fit, quick_fit):

@@ -71,6 +71,7 @@ quiet_fit(study, engine=StEM(iterations=40), draws=1000, max_sweeps=1000, checkp
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="uses SIGKILL")
 def test_killed_at_ten_random_moments(small_study, tmp_path):
     options = {"engine": StEM(iterations=40), "chains": 4, "draws": 1000, "warmup": 100}

@@ -30,6 +30,7 @@ def chain():
     return chain
 
 
+@pytest.mark.slow
 def test_the_draws_match_a_posterior_written_out_in_full(chain):
     y, times = chain.factors.reshape(20, 5), np.array([0, 0.05, 0.2, 0.5, 1])
     grid = np.meshgrid(np.linspace(-2, 22, 97), np.linspace(-22, 18, 101), indexing="ij")

@@ -100,6 +100,7 @@ def test_bad_settings_are_named(settings):
         Trend(**settings)
 
 
+@pytest.mark.slow
 def test_a_group_difference_is_found_with_an_interval():
     design = Design(
         n_subjects=200,
@@ -109,7 +110,7 @@ def test_a_group_difference_is_found_with_an_interval():
     )
     short = {"chains": 2, "draws": 100, "warmup": 30, "max_sweeps": 100, "workers": 1}
     scores = []
-    for seed in range(6):
+    for seed in range(20):
         study, truth = dfa4sil.simulate(design, seed=seed)
         fit = quiet_fit(study, mean=Trend(by="arm"), engine=StEM(iterations=20), **short)
         found = mean_trajectories(fit.align_to(truth), "arm", [1, 5, 9]).sel(group="drug")

@@ -182,6 +182,7 @@ def test_slow_hung_and_crashed_runs_are_recorded(tmp_path, monkeypatch):
     assert "hung" in result["message"].sel(setting="hang").item()
 
 
+@pytest.mark.slow
 def test_serial_processes_and_dask_agree_though_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(registry, "_entries", registry.entries())
