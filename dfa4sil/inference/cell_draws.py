@@ -101,7 +101,5 @@ class CellDraws:
         squares, scales = noise**2 / weighting.noise, scales.copy()
         for part in self.cells.heavy:
             assert isinstance(part.likelihood, ScaleMixture)
-            scales[:, part.columns] = 1 / part.likelihood.draw_weights(
-                squares[:, part.columns], rng
-            )
+            scales[:, part.columns] = part.likelihood.draw_scales(squares[:, part.columns], rng)
         return np.where(self.ragged.observed, scales, 1.0)

@@ -9,9 +9,9 @@ from dfa4sil.model import moment_loops
 from dfa4sil.model.effects import Effects
 from dfa4sil.model.factor_process import Inverses
 from dfa4sil.model.measurement import Cells
-from dfa4sil.model.sites import Sites, Slopes, propagated, reweighted
+from dfa4sil.model.sites import Sites, Slopes, propagated, reach, reweighted
 
-# Weights and variances would creep on together for hundreds of steps, long after the loadings rest.
+# A smaller change in the cells' scales is not worth inverting their covariances again.
 _SETTLED_WEIGHTS = 0.01
 
 
@@ -41,7 +41,12 @@ class CellSteps:
         return self.show(attrs.evolve(sites, effects=new))
 
     def move_sites(
-        self, sites: Sites, residual: Parameters, residuals: Array, products: Array
+        self,
+        sites: Sites,
+        residual: Parameters,
+        residuals: Array,
+        products: Array,
+        memory: dict[str, Array],
     ) -> Sites:
         """Given the residuals' means, and their expected products by pair of visits."""
         if self.cells.gaussian:
@@ -49,8 +54,10 @@ class CellSteps:
         e_step = self.e_step
         slopes = Slopes.of(e_step.ragged, e_step.precisions(residual).by_pair, residuals, products)
         noise = e_step.residual.variances(residual)[1]
-        sites = reweighted(sites, self.cells, slopes, noise, _SETTLED_WEIGHTS)
-        return self.show(propagated(sites, self.cells, slopes))
+        steps = int(memory.get("reweightings", 0))
+        new = reweighted(sites, self.cells, slopes, noise, reach(steps), _SETTLED_WEIGHTS)
+        memory["reweightings"] = np.array(steps + (new is not sites))
+        return self.show(propagated(new, self.cells, slopes))
 
     def shift(
         self,

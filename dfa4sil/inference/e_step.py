@@ -43,6 +43,7 @@ class EStep:
         counts: How often each pair stands in its subject's matrix, times the subject's weight.
         data: The ragged data's values, until `use` gives others.
         scales, extra: A cell's noise is φ²·scale + extra, as in `Sites`.
+        doubt, surplus: Those of `Sites`, the second summed over visits.
     """
 
     def __init__(self, process: Process, residual: Residual) -> None:
@@ -58,14 +59,21 @@ class EStep:
         self.kept: Precisions | None = None
         self.data, p = ragged.values, ragged.values.shape[1]
         self.scales, self.extra, self._correction = np.ones((1, p)), np.zeros((1, p)), 0.0
+        self.doubt: Array | None = None
+        self.surplus = np.zeros(p)
 
     def use(self, data: Array, sites: Sites) -> None:
         """Other values, 0 where missing, with the noise of these sites."""
         if sites.scales is not self.scales or sites.extra is not self.extra:
             self.scales, self.extra, self.kept = sites.scales, sites.extra, None
+            self.doubt = sites.doubt if sites.doubt.any() else None
+            if self.doubt is not None:
+                self.surplus = self.visit_weights @ sites.surplus
         self.data, self._correction = (
             data,
-            float(self.visit_weights @ (sites.correction + sites.weight_correction)),
+            float(
+                self.visit_weights @ (sites.correction + sites.weight_correction + sites.anchor / 2)
+            ),
         )
 
     def table(self, parameters: Parameters) -> Array:
@@ -166,6 +174,11 @@ class EStep:
         fit = (score * means - pull * prior_mean).sum(axis=1) - np.vecdot(values, weighted)
         log_dets += inverses.log_dets[process.patterns.pattern]
         twice = self.visit_weights @ fit - process.weights @ log_dets - precisions.log_dets.sum()
+        if self.doubt is not None:
+            twice -= self.visit_weights @ np.vecdot(
+                self.doubt, precisions.by_pair[later == earlier]
+            )
+            twice -= self.surplus @ self.residual.variances(residual)[1]
         expectation = Expectation(
             means,
             by_pair[later == earlier].reshape(-1, k, k),

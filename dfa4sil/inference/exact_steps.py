@@ -156,10 +156,12 @@ class ExactSteps:
         fitted = moments.means @ state.loadings.T * self.process.ragged.observed
         if self.sites is not None:
             self.sites = self._cell_steps().move_effects(self.sites, state.residual, fitted)
-        new, *left = step.run(state.residual, moments, state.loadings, covariance, fitted, pooling)
+        new, means, products = step.run(
+            state.residual, moments, state.loadings, covariance, fitted, pooling
+        )
         if self.sites is not None:
             steps = self._cell_steps()
-            self.sites = steps.move_sites(self.sites, new, *left)
+            self.sites = steps.move_sites(self.sites, new, means, products, self.residual_memory)
             if steps.effects.adjusts and len(steps.effects.shared):
                 self.residual_memory["shift"] = np.array(True)
         self.state = attrs.evolve(state, residual=new)

@@ -58,14 +58,18 @@ class ResidualStep:
         later, earlier = e_step.ragged.pairs
         residuals = e_step.values(parameters) - fitted
         moment_loops.add_products(residuals, later, earlier, products)
+        evidence, surplus = products, (1 - pooling) * e_step.surplus
+        if e_step.doubt is not None:
+            evidence = products.copy()
+            evidence[later == earlier] += e_step.doubt
         if not pooling:
-            return self._move_covariance(parameters, products), residuals, products
-        usual, evidence = np.empty(products.shape), (1 - pooling) * products
+            return self._move_covariance(parameters, evidence, surplus), residuals, products
+        usual, evidence = np.empty(products.shape), (1 - pooling) * evidence
         usual[:] = e_step.usual_products(parameters)[:, None]
         usual[later == earlier] += e_step.usual_excess(parameters)
         evidence += pooling * usual
         before = e_step.precisions(parameters)
-        parameters = self._move_covariance(parameters, evidence)
+        parameters = self._move_covariance(parameters, evidence, surplus)
         # The average biomarker itself moves between steps, so only what each step gains counts.
         gain = self._fit(e_step.precisions(parameters), usual) - self._fit(before, usual)
         self.memory["pooled"] = self.memory.get("pooled", 0.0) + np.array(gain.sum())
@@ -139,7 +143,9 @@ class ResidualStep:
             len(e_step.lags),
         )
 
-    def _move_covariance(self, parameters: Parameters, products: Array) -> Parameters:
+    def _move_covariance(
+        self, parameters: Parameters, products: Array, surplus: Array
+    ) -> Parameters:
         e_step, memory, (pairs, p) = self.e_step, self.memory, products.shape
         names = [name for name in parameters if name not in e_step.residual.signed]
         old, tables = (
@@ -152,6 +158,7 @@ class ResidualStep:
             sums = [self._sandwiches(old, t, e_step.lag_rows, t[-1], every) for t in tables]
             memory["curvature"] = np.einsum("ulg,wlg->guw", np.array(sums), tables)
         by_table = self._sandwiches(old, products, np.arange(pairs), np.zeros(p), 0)
+        by_table[-1] -= 0.5 * surplus
         slope = np.einsum("lg,ulg->ug", by_table, tables)
         step, reach = (
             self._newton(parameters, names, slope, memory["curvature"]),
@@ -161,7 +168,11 @@ class ResidualStep:
         new = e_step.invert(self._moved(parameters, names, step))
 
         def height(at: Precisions) -> Array:
-            return log_prior(e_step, at.parameters, parameters) + self._fit(at, products)
+            fit = (
+                self._fit(at, products)
+                - 0.5 * surplus * e_step.residual.variances(at.parameters)[1]
+            )
+            return log_prior(e_step, at.parameters, parameters) + fit
 
         better = height(new) >= height(old)
         memory["count"] = np.array(count + 1)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri, softmax
 
 from dfa4sil.interfaces.plugin import Array, Plugin
 
@@ -93,32 +93,47 @@ class Likelihood(Plugin):
 
 @attrs.frozen
 class ScaleMixture(Likelihood):
-    """Values that are seen as they are, with noise whose variance is φ²/w, for a random w.
+    """Values that are seen as they are, with noise N(0, λφ²) for a random λ in each cell.
 
-    The noise takes the place of the residual's own, and such values may be censored.
-    `log_density` and `simulate` are for φ = 1, with `latent` as the value without noise. The
-    defaults here are for w = 1, which costs a fit nothing.
+    That noise takes the place of the residual's own, and such values may be censored. Only
+    `mixture` is needed. `log_density` and `simulate` are for φ = 1, with `latent` as the value
+    without its noise; if λ is continuous, give them and `draw_scales` exactly.
     """
 
-    def guess(self, values: Array) -> Array:
-        return values
-
-    def weights(self, squares: Array) -> Array:
-        """E(w) given the noise's square over φ²."""
-        return np.ones_like(squares)
-
-    def draw_weights(self, squares: Array, rng: np.random.Generator) -> Array:
-        """A draw of w given the same."""
-        return np.ones_like(squares)
-
-    def weight_quantiles(self, probabilities: Array) -> Array:
-        """Those of w before anything is seen."""
-        return np.ones_like(probabilities)
+    @abstractmethod
+    def mixture(self) -> tuple[Array, Array]:
+        """The values of λ, rising, and their log probabilities; a grid, if λ is continuous."""
 
     @property
     def heavy(self) -> bool:
-        """Whether w varies."""
-        return bool(np.ptp(self.weight_quantiles(np.array([1e-9, 0.9]))) > 0)
+        """Whether λ is anything but 1, which costs a fit nothing."""
+        return bool(np.any(self.mixture()[0] != 1))
+
+    def _terms(self, squares: Array) -> Array:
+        scales, logs = self.mixture()
+        return logs - 0.5 * (squares[..., None] / scales + np.log(2 * np.pi * scales))
+
+    def log_density(self, values: Array, latent: Array) -> Array:
+        return logsumexp(self._terms((values - latent) ** 2), axis=-1)
+
+    def simulate(self, latent: Array, rng: np.random.Generator) -> Array:
+        (scales, logs), noise = self.mixture(), rng.standard_normal(np.shape(latent))
+        return latent + noise * np.sqrt(rng.choice(scales, noise.shape, p=softmax(logs)))
+
+    def guess(self, values: Array) -> Array:
+        """Under heavy tails, clipped at what would be 3.3 SD, so that no outlier sets a unit."""
+        if not self.heavy:
+            return values
+        ordered, last = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)
+        inner = np.minimum(np.ceil(0.05 * last), last // 4).astype(int)
+        low, high = np.take_along_axis(ordered, np.array([inner, last - inner]), axis=0)
+        reach = np.where(high > low, (high - low) / 2, np.inf)
+        return np.clip(values, low - reach, high + reach)
+
+    def draw_scales(self, squares: Array, rng: np.random.Generator) -> Array:
+        """A draw of λ given each noise's square over φ²."""
+        terms = self._terms(squares)
+        return self.mixture()[0][np.argmax(terms + rng.gumbel(size=terms.shape), axis=-1)]
 
 
 @attrs.frozen

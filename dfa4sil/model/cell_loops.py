@@ -7,7 +7,7 @@ import numpy as np
 
 from dfa4sil.model.linalg import longest
 from dfa4sil.runtime.compiling import compiled, leaf
-from dfa4sil.runtime.shapes import Indices, Matrices, Matrix
+from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
 
 
 @leaf
@@ -101,4 +101,33 @@ def draw_noise(
                     lower[row + m, g] = total[g] * inverse[m, g]
                     drawn[g] += lower[row + m, g] * normals[first + m, g]
         start += q * (q + 1) // 2
+    return out
+
+
+@compiled
+def mix(
+    gaps: Vector, signal: Vector, noise: Vector, scales: Vector, logs: Vector, most: Vector
+) -> Matrix:
+    """For gaps ~ N(0, V), V = signal + λ·noise, with λ from a mixture: each gap's log density, and
+    the mean and variance of 1/V given it, (3, cells).
+
+    `logs` are the log probabilities of `scales`, and `most` the largest from each one on.
+    """
+    out, terms, inverses = np.empty((3, len(gaps))), np.empty(len(logs)), np.empty(len(logs))
+    for cell in range(len(gaps)):
+        top, count = -np.inf, 0
+        while count < len(logs) and most[count] > top - 9.0:
+            inverses[count] = 1.0 / (signal[cell] + scales[count] * noise[cell])
+            terms[count] = logs[count] - 0.5 * gaps[cell] ** 2 * inverses[count]
+            top = max(top, terms[count])
+            count += 1
+        total = first = second = 0.0
+        for i in range(count):
+            share = np.exp(max(terms[i] - top, -300.0)) * np.sqrt(inverses[i])
+            total += share
+            first += share * inverses[i]
+            second += share * inverses[i] ** 2
+        out[0, cell] = top + np.log(total / np.sqrt(2 * np.pi))
+        out[1, cell] = first / total
+        out[2, cell] = max(second / total - (first / total) ** 2, 0.0)
     return out

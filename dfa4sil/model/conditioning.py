@@ -20,7 +20,7 @@ from dfa4sil.model.measurement import Measurement
 from dfa4sil.model.queries import Queries
 from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
 from dfa4sil.model.residual_precision import Weighting
-from dfa4sil.model.sites import Sites, Slopes, corrections, propagated, reweighted
+from dfa4sil.model.sites import Sites, Slopes, propagated, reach, reweighted
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.study import Study
@@ -180,14 +180,12 @@ class Conditioner:
 
     def settle(self, draw: Draw) -> tuple[Sites, Slopes]:
         """Fit the stand-ins to this draw."""
-        for _ in range(_SITE_STEPS):
+        for step in range(_SITE_STEPS):
             slopes = self._slopes(draw)
-            sites = reweighted(self.sites, self.cells, slopes, self.weighting.noise)
+            sites = reweighted(self.sites, self.cells, slopes, self.weighting.noise, reach(step))
             self.sites = propagated(sites, self.cells, slopes)
-        slopes = self._slopes(draw)
-        correction = corrections(self.sites, self.cells, slopes, self.weighting.noise)
-        self.sites, self._settled = attrs.evolve(self.sites, correction=correction), True
-        return self.sites, slopes
+        self._settled = True
+        return self.sites, self._slopes(draw)
 
     def _slopes(self, draw: Draw) -> Slopes:
         self._solve(draw)
@@ -285,7 +283,7 @@ class Conditioner:
         log_dets = self.log_dets + self.inverses.log_dets[self.process.patterns.pattern]
         if not self.cells.gaussian:
             # A hidden cell has a probability, which no change of units alters.
-            mended = self.sites.correction.copy()
+            mended = self.sites.correction + self.sites.weight_correction
             for hidden in self.cells.hidden:
                 mended += np.bincount(
                     hidden.rows, np.log(self.units.spread)[hidden.columns], len(mended)

@@ -1,18 +1,20 @@
 """Gaussian stand-ins for cells that are not Gaussian, so that exact conditioning still applies.
 
 A hidden cell becomes a pseudo-value with an extra variance, by expectation propagation (Minka,
-2001). A cell with heavy-tailed noise keeps its value, and its noise is scaled by 1/E(w).
+2001). A cell with heavy-tailed noise keeps its value. Given the other cells, its error has the
+variance V = signal + λφ², and its noise is scaled to give the precision E(1/V). A mean-field
+weight, E(1/λ), would be simpler, but its bound favours noise over drift by far.
 """
 
 from typing import Self
 
 import attrs
 import numpy as np
-from scipy.special import expit, log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 from dfa4sil.interfaces import Array, ScaleMixture
 from dfa4sil.model import cell_loops
-from dfa4sil.model.hidden_cells import Hidden, Limits, log_normal
+from dfa4sil.model.hidden_cells import Hidden, log_normal
 from dfa4sil.model.measurement import Cells
 from dfa4sil.model.ragged import Ragged
 
@@ -20,8 +22,6 @@ from dfa4sil.model.ragged import Ragged
 _DAMPING = 0.8
 # The least precision of a site, as a share of what the other cells say of its value.
 _FAINTEST = 1e-4
-# Quantiles of w, evenly spaced in their logit, that reach far into the tail of wild noise.
-_LOGITS = np.arange(-36.0, 7.0, 1.5)
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +32,9 @@ class Sites:
         values: Standardised, and 0 where missing. A hidden cell has its pseudo-value.
         latent: The same, with a hidden cell's latent value, which the sampler draws.
         scales, extra: A cell's noise is φ²·scale + extra. The sampler has no extra.
+        doubt, surplus: What makes the variances' gradients those of the heavy tail itself: the
+            log-likelihood has the further terms (anchor − doubt·P_jj − surplus·φ²)/2, where
+            each visit's `anchor` makes them 0 at the time of the step.
         effects: Each biomarker's centre and effects, (m, p).
         correction, weight_correction: What each visit's log-likelihood adds to that of its
             stand-ins, for its hidden cells and for its weights.
@@ -44,6 +47,9 @@ class Sites:
     effects: Array
     correction: Array
     weight_correction: Array
+    doubt: Array
+    surplus: Array
+    anchor: Array
 
     @classmethod
     def initial(cls, cells: Cells) -> Self:
@@ -59,11 +65,8 @@ class Sites:
             _, latent[at], variance = hidden.moments(mean, mean + 1)
             values[at], extra[at] = _site(mean, mean + 1, latent[at], variance)
         effects = np.zeros((cells.design.shape[1], p))
-        return cls(values, latent, scales, extra, effects, np.zeros(n), np.zeros(n))
-
-    def noise(self, variance: Array) -> Array:
-        """Each cell's, from each biomarker's φ²."""
-        return variance * self.scales + self.extra
+        none, zeros = np.zeros((1, p)), np.zeros(n)
+        return cls(values, latent, scales, extra, effects, zeros, zeros, none, none, zeros)
 
 
 @attrs.frozen(eq=False)
@@ -87,36 +90,62 @@ class Slopes:
         cell_loops.slopes(precisions, residuals, products, ragged.offsets, out)
         return cls(*out)
 
-    def left_out(self, at: tuple) -> tuple[Array, Array]:
+    def left_out(self, at: tuple | np.ndarray) -> tuple[Array, Array]:
         """How far these stand-ins are from what the rest predict, and that gap's variance."""
         value = self.value[at]
         variance = 1 / np.maximum(value**2 - self.noise[at], 0.05 * self.precision[at])
         return value * variance, variance
 
 
-def reweighted(
-    sites: Sites, cells: Cells, slopes: Slopes, noise: Array, least: float = 0.0
-) -> Sites:
-    """The step for the weights, which cannot lower the variational bound.
+def reach(steps: int) -> float:
+    """The `step` after so many. It shrinks, as two visits may keep passing an outlier's blame."""
+    return _DAMPING * min(1.0, 8 / (steps + 1))
 
-    It is not taken if it would change them by less than the share `least`, in root mean square.
+
+def reweighted(
+    sites: Sites, cells: Cells, slopes: Slopes, noise: Array, step: float, least: float = 0.0
+) -> Sites:
+    """Take each heavy-tailed cell this `step` of the way to its new scale.
+
+    Nothing moves if the scales would change by less than the share `least`, in root mean square.
     """
     if not cells.heavy:
         return sites
-    squares = sites.scales * np.maximum(1 + sites.scales * noise * slopes.noise, 0.0)
-    scales, gaps, seen = sites.scales.copy(), np.zeros(len(squares)), slopes.precision > 0
-    parts = [(part.likelihood, part.index(len(noise))) for part in cells.heavy]
-    for likelihood, g in parts:
-        assert isinstance(likelihood, ScaleMixture)
-        scales[:, g] = 1 / likelihood.weights(squares[:, g])
-    change = np.where(seen, scales / sites.scales - 1, 0.0)
-    if np.vdot(change, change) < least**2 * sum(seen[:, g].sum() for _, g in parts):
+    scales, doubt, change = sites.scales.copy(), np.zeros(sites.scales.shape), np.zeros(2)
+    correction, anchor, surplus = (np.zeros(x) for x in (len(scales), len(scales), scales.shape))
+    for part in cells.heavy:
+        assert isinstance(part.likelihood, ScaleMixture)
+        at = np.zeros(scales.shape, dtype=bool)
+        at[:, part.index(len(noise))] = slopes.precision[:, part.index(len(noise))] > 0
+        (rows, g), (gap, variance), old = np.nonzero(at), slopes.left_out(at), scales[at]
+        own = noise[g]
+        signal = np.maximum(variance - own * old, 0.0)
+        density, mean, spread = _mix(part.likelihood, gap, signal, own)
+        move = step * np.log(np.maximum(1 / mean - signal, 1e-9 * own) / (own * old))
+        scales[at] = new = old * np.exp(move)
+        change += move @ move, len(move)
+        precision = 1 / (np.maximum(1 / slopes.precision[at] - own * old, 0.0) + own * new)
+        extra = gap**2 * spread / mean
+        doubt[at], surplus[at] = extra / precision, extra / own
+        correction += np.bincount(rows, density - log_normal(gap, signal + own * new), len(scales))
+        anchor += np.bincount(rows, 2 * extra, len(scales))
+    if change[0] < least**2 * change[1]:
         return sites
-    for likelihood, g in parts:
-        root = np.sqrt(squares[:, g])
-        gap = likelihood.log_density(root, np.zeros(1)) - log_normal(root, scales[:, g])
-        gaps += np.einsum("vg,vg->v", gap, seen[:, g])
-    return attrs.evolve(sites, scales=scales, weight_correction=gaps)
+    return attrs.evolve(
+        sites,
+        scales=scales,
+        doubt=doubt,
+        surplus=surplus,
+        anchor=anchor,
+        weight_correction=correction,
+    )
+
+
+def _mix(likelihood: ScaleMixture, gaps: Array, signal: Array, noise: Array) -> Array:
+    scales, logs = (np.array(part, dtype=np.float64) for part in likelihood.mixture())
+    return cell_loops.mix(
+        gaps, signal, noise, scales, logs, np.maximum.accumulate(logs[::-1])[::-1].copy()
+    )
 
 
 def propagated(sites: Sites, cells: Cells, slopes: Slopes) -> Sites:
@@ -148,29 +177,6 @@ def _site(mean: Array, variance: Array, given: Array, left: Array) -> tuple[Arra
     return mean + (given - mean) * (1 + extra / variance), extra
 
 
-def corrections(sites: Sites, cells: Cells, slopes: Slopes, noise: Array) -> Array:
-    """Both corrections, closer than the bound has them, which would handicap heavy tails.
-
-    Each cell's exact density, given the others' stand-ins, replaces that of its own stand-in.
-    """
-    out, sides = np.zeros(sites.values.shape), np.zeros(sites.values.shape)
-    for hidden in cells.hidden:
-        at, mean, variance = _cavities(sites, slopes, hidden)
-        out[at] = hidden.moments(mean, variance)[0]
-        out[at] -= log_normal(sites.values[at] - mean, variance + sites.extra[at])
-        sides[at] = hidden.sides if isinstance(hidden, Limits) else 0.0
-    for part in cells.heavy:
-        assert isinstance(part.likelihood, ScaleMixture)
-        rows, own = np.nonzero(~np.isnan(cells.values[:, part.columns]))
-        at = rows, part.columns[own]
-        gap, variance = slopes.left_out(at)
-        signal = np.maximum(variance - sites.noise(noise)[at], 0.0)
-        distance = cells.values[at] - sites.values[at] + gap
-        out[at] = log_mixed(part.likelihood, distance, sides[at], signal, noise[at[1]])
-        out[at] -= log_normal(gap, variance)
-    return out.sum(axis=1)
-
-
 def log_mixed(
     likelihood: ScaleMixture, gaps: Array, sides: Array, signal: Array, noise: Array
 ) -> Array:
@@ -178,13 +184,13 @@ def log_mixed(
 
     Where the side is not 0, it is the log probability of a value beyond that.
     """
-    levels = expit(_LOGITS) if likelihood.heavy else np.array([0.5])
-    shares, censored = levels * (1 - levels), np.broadcast_to(sides != 0, gaps.shape)
-    terms = np.empty((len(levels), *gaps.shape))
-    for term, weight, share in zip(terms, likelihood.weight_quantiles(levels), shares, strict=True):
-        variance = signal + noise / max(weight, 1e-100)
-        term[:] = log_normal(gaps, variance)
-        if censored.any():
-            term[censored] = log_ndtr((-sides * gaps / np.sqrt(variance))[censored])
-        term += np.log(share / shares.sum())
-    return logsumexp(terms, axis=0)
+    gaps, sides, signal, noise = np.broadcast_arrays(gaps, sides, signal, noise)
+    if likelihood.heavy:
+        out = _mix(likelihood, *(x.flatten() for x in (gaps, signal, noise)))[0].reshape(gaps.shape)
+    else:
+        out = log_normal(gaps, signal + noise)
+    if (at := sides != 0).any():
+        scales, logs = likelihood.mixture()
+        scores = -(sides * gaps)[at] / np.sqrt(signal[at] + scales[logs > -30, None] * noise[at])
+        out[at] = logsumexp(log_ndtr(scores) + logs[logs > -30, None], axis=0)
+    return out

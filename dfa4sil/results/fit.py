@@ -184,8 +184,8 @@ class Fit:
         Args:
             by: "cell" gives each one's `value`, what was `expected`, and their `distance` in
                 noise scales φ. "visit" gives the visits with more such cells than chance allows.
-            below: The weight under which a cell counts as discounted. An ordinary cell has about
-                1. Under "student_t", 0.25 is a distance of 4.4.
+            below: The weight under which a cell counts as discounted. An ordinary cell has
+                about 1. Under "student_t", 0.25 is a distance of about 4.
         """
         check_choice("by", by, ("cell", "visit"))
         return measured.outliers(

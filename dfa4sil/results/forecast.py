@@ -16,9 +16,9 @@ from dfa4sil.model.sites import log_mixed
 from dfa4sil.results.draws import Draws
 from dfa4sil.study.wording import quote
 
-# A heavy tail is this many Gaussians, of evenly spaced quantiles of the noise's weight.
+# A heavy tail is this many Gaussians, of evenly spaced quantiles of the noise's scale.
 _WEIGHTS = 200
-# Each draw costs a heavy-tailed density some thirty terms, and they hardly differ.
+# Each draw costs a heavy-tailed density some ten terms, and they hardly differ.
 _DRAWS_FOR_TAILS = 10
 
 
@@ -91,9 +91,10 @@ class Forecast:
             whole = part.index(len(units.centre)) if only is None else g
             means, variances = self.means[..., whole], self.variances[..., whole]
             if part.heavy:
-                # 77 shares no factor with 200, so each stretch of draws gets weights of all sizes.
+                # 77 shares no factor with 200, so each stretch of draws gets scales of all sizes.
                 levels = (np.arange(_WEIGHTS) * 77 % _WEIGHTS + 0.5) / _WEIGHTS
-                excess = 1 / part.likelihood.weight_quantiles(levels)[:, None, None] - 1
+                scales, logs = part.likelihood.mixture()
+                excess = scales[np.searchsorted(np.cumsum(np.exp(logs)), levels), None, None] - 1
                 picks = np.arange(_WEIGHTS) * len(means) // _WEIGHTS
                 means, variances = means[picks], variances[picks]
                 variances += self.noise[..., whole][picks] * excess

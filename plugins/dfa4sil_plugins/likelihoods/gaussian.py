@@ -12,8 +12,5 @@ class Gaussian(ScaleMixture):
 
     name = "gaussian"
 
-    def log_density(self, values: Array, latent: Array) -> Array:
-        return -0.5 * ((values - latent) ** 2 + np.log(2 * np.pi))
-
-    def simulate(self, latent: Array, rng: np.random.Generator) -> Array:
-        return latent + rng.standard_normal(np.shape(latent))
+    def mixture(self) -> tuple[Array, Array]:
+        return np.ones(1), np.zeros(1)
