@@ -18,6 +18,7 @@ from dfa4sil.model.group_mean import Batch, GroupMean, batches, place_knots
 from dfa4sil.results import Fit
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import _chunks
+from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, mean_draws, probabilities, summarise
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.threads import one_blas_thread
@@ -102,9 +103,22 @@ def group_trajectories(
     own = _pooled(means, within, wobble, upper)
     contrasts = means - means[:, [base]]
     difference = _pooled(contrasts, within + within[base], wobble + wobble[base], upper)
+    if (refits := fit._refits) is not None:
+        halves = np.empty((refits.count, *own.shape[1:]))
+        for r, code in np.ndindex(halves.shape[:2]):
+            members = refits.members[r] & (codes == code)
+            halves[r, code] = _one_group(refits, np.array([r]), members, *asked, False)[0, 0]
+        own, difference = _with_refits(own, difference, halves, base, level)
     difference[:, base] = difference[0, base]
     result = _dataset(own, difference, labels, grid, base, by, level)
     return result.assign(n_subjects=(_DIMS[:2], sizes))
+
+
+def _with_refits(
+    own: Array, difference: Array, halves: Array, base: int, level: float
+) -> tuple[Array, Array]:
+    """Both sets of bounds, widened by the refits' own means, (refits, groups, times, k)."""
+    return widened(own, halves, level), widened(difference, halves - halves[:, [base]], level)
 
 
 def _one_group(
@@ -184,7 +198,7 @@ def mean_trajectories(
 
     Returns:
         Posterior medians and intervals in the layout of `group_trajectories`. There are no
-        bounds if the mean was estimated and not sampled.
+        bounds if the mean was estimated, and the fit not resampled.
     """
     check_fit(fit)
     study, settings = fit.study, fit.settings["mean"]
@@ -213,6 +227,9 @@ def mean_trajectories(
         )
     sampled = len(fit._draws.means) > 1
     own, difference = (summarise(x, level, sampled) for x in (means, contrasts))
+    if fit._refits is not None:
+        halves = mean_draws(fit._refits, grid, rows)
+        own, difference = _with_refits(own, difference, halves, base, level)
     return _dataset(own, difference, labels, grid, base, by or "", level)
 
 

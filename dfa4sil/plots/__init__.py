@@ -4,7 +4,7 @@ Each figure is a function that returns its matplotlib Figure, and takes `ax=`: o
 each panel. Given fewer Axes than it has panels by default, it draws the first panels.
 """
 
-from dfa4sil.plots.agreement import replication
+from dfa4sil.plots.agreement import replication, stability
 from dfa4sil.plots.convergence import chain_traces, engine_trace
 from dfa4sil.plots.correlation import (
     correlation_by_lag,
@@ -36,6 +36,7 @@ __all__ = [
     "predictive_check",
     "replication",
     "report",
+    "stability",
     "time_grid",
     "trajectories",
     "visit_schedule",

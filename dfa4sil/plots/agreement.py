@@ -1,14 +1,53 @@
 """Whether factors come back: in refits on halves of the subjects, or in another cohort."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from dfa4sil.analysis import Replication
+from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.plots import canvas
+from dfa4sil.plots import canvas, marks
+from dfa4sil.results import Fit
+from dfa4sil.results.naming import numbered
 from dfa4sil.runtime.arguments import check_count
+
+
+def stability(fit: Fit, *, ax: Any = None) -> Figure:
+    """Each factor's congruence to expect in a new cohort, and that of any stable space it is in.
+
+    Args:
+        fit: A fit that was resampled.
+        ax: One Axes.
+    """
+    check_fit(fit)
+    found, rows = fit.stability(), np.arange(fit.n_factors)
+    congruence, stable = found["congruence"].to_numpy(), found["stable"].to_numpy()
+    figure, (axes,) = canvas.panels(ax, size=(6.4, 0.6 + 0.26 * max(fit.n_factors, 3)))
+    least = max(0.0, min(0.7, congruence.min() - 0.08))
+    axes.hlines(rows, least, congruence, color=canvas.PALE, linewidth=1)
+    axes.axvline(found.attrs["threshold"], color=canvas.GREY, linewidth=0.8, linestyle="--")
+    kinds: list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]] = [
+        ("stable", stable, congruence, {"marker": "o", "color": canvas.BLUE}),
+        ("unstable", ~stable, congruence, {"marker": "o", "color": canvas.GREY, "mfc": "white"}),
+    ]
+    for space, shape in zip(np.setdiff1d(found["space"], [0]), cycle("Ds^v")):
+        members = (found["space"] == space).to_numpy()
+        style = {"marker": shape, "color": canvas.ORANGE, "markersize": 5}
+        label = f"{numbered(rows[members] + 1)} together"
+        kinds.append((label, members, found["space_congruence"].to_numpy(), style))
+    handles = [
+        axes.plot(values[shown], rows[shown], linestyle="", label=label, clip_on=False, **style)[0]
+        for label, shown, values, style in kinds
+        if shown.any()
+    ]
+    marks.ticks(axes.yaxis, fit)
+    axes.set(xlim=(least, 1), ylim=(fit.n_factors - 0.4, -0.6))
+    axes.set_xlabel("Congruence to expect in a new cohort of this size")
+    canvas.legend(axes=[axes], handles=handles, own=ax is None)
+    return figure
 
 
 def replication(result: Replication, *, top: int = 3, ax: Any = None) -> Figure:
