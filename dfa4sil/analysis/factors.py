@@ -1,6 +1,7 @@
 """What each factor is made of, how much it explains, and whether it persists between fits."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -14,8 +15,9 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
-from dfa4sil.results.draws import relabel_matrices
+from dfa4sil.results.draws import Draws
 from dfa4sil.results.naming import with_factor_columns
+from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import check_choice
@@ -63,15 +65,25 @@ def top_biomarkers(
     return with_factor_columns(fit, table)
 
 
-def _covariance_at(fit: Fit, times: Array) -> Array:
-    """The factors' covariance, averaged over these scaled times if it varies, (k, k)."""
-    pooled, draws = fit.cross_correlation(), fit._draws
-    if "note" not in pooled.attrs:
-        return pooled["estimate"].to_numpy()
-    picks, same = draws.spaced(_MOST_DRAWS), np.ones(len(times), dtype=bool)
-    kernels = draws.kernels[picks] if len(draws.kernels) > 1 else draws.kernels
-    native = np.array([draws.covariance.table(v, times, times, same).mean(0) for v in kernels])
-    return np.median(relabel_matrices(native, draws.order[picks], draws.sign[picks]), axis=0)
+def _shares(fit: Fit, draws: Draws) -> Iterator[Array]:
+    """For some draws or for each refit, the share of each biomarker that each factor explains."""
+    study, times = fit.study, draws.units.times(fit._cohort.model_times)
+    design = design_matrix(draws.plugin("mean"), times, study.covariates_by_visit)
+    typical, residual = np.quantile(times, (np.arange(50) + 0.5) / 50), draws.plugin("residual")
+    # The factors' covariance is averaged over the visits, in case it changes with time.
+    pairs = typical, typical, np.ones(len(typical), dtype=bool)
+    covariance = cache(lambda j: draws.covariance.table(draws.kernels[j], *pairs).mean(axis=0))
+    for s in draws.spaced(_MOST_DRAWS):
+        draw = draws.draw(s)
+        means = design @ draw.mean
+        means = means[draws.members[s][study.visit_subjects]] if draws.members.size else means
+        whole = covariance(s % len(draws.kernels)) + np.cov(means.T, ddof=0)
+        parts = (draw.loadings * (draw.loadings @ whole))[:, draw.order]
+        serial = residual.serial(draw.residual, np.zeros(1))
+        left = sum(residual.variances(draw.residual)) + (0.0 if serial is None else serial[0])
+        if (trend := residual.trend(draw.residual, typical)) is not None:
+            left = left + trend.var(axis=0)
+        yield parts / (parts.sum(axis=1) + left)[:, None]
 
 
 def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
@@ -81,35 +93,23 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     their mean's, biomarker g owes l_ga·(S·l_g)_a to factor a. These add up to l_gᵀ·S·l_g, so what
     correlated factors explain together is split between them; one that only cancels part of
     another can get a share just below 0. Shares are of the model's variance of a biomarker,
-    averaged over biomarkers.
+    averaged over biomarkers. In a resampled fit, intervals include the scatter of the refits.
 
     Returns:
         `estimate`, `lower`, `upper` and `n_biomarkers` (inclusion above ½) over factor; `total`;
         and `by_biomarker`, the share of each that all factors explain.
     """
     check_fit(fit)
-    draws, study = fit._draws, fit.study
-    times = draws.units.times(fit._cohort.model_times)
-    design = design_matrix(draws.plugin("mean"), times, study.covariates_by_visit)
-    design -= design.mean(axis=0)
-    spread, residual = design.T @ design / len(design), draws.plugin("residual")
-    typical, shares, totals = np.quantile(times, (np.arange(50) + 0.5) / 50), [], []
-    correlation = _covariance_at(fit, typical)
-    for s in draws.spaced(_MOST_DRAWS):
-        mean = draws.means[s % len(draws.means)][:, draws.order[s]] * draws.sign[s]
-        loadings = draws.loadings[s] / draws.units.spread[:, None]
-        parts = loadings * (loadings @ (correlation + mean.T @ spread @ mean))
-        own, lag = draws.draw(s).residual, np.zeros(1)
-        serial = residual.serial(own, lag)
-        left = sum(residual.variances(own)) + (0.0 if serial is None else serial[0])
-        if (trend := residual.trend(own, typical)) is not None:
-            left = left + trend.var(axis=0)
-        parts /= (parts.sum(axis=1) + left)[:, None]
-        shares.append(parts.mean(axis=0))
-        totals.append(parts.sum(axis=1))
+    shares, totals = zip(
+        *((one.mean(0), one.sum(1)) for one in _shares(fit, fit._draws)), strict=True
+    )
+    bounds = summarise(np.array(shares), level)
+    if fit._refits is not None:
+        halves = np.array([one.mean(axis=0) for one in _shares(fit, fit._refits)])
+        bounds = widened(bounds, halves, level)
     inclusion = fit._tree["estimate"].to_dataset()["inclusion"]
     coords = {"factor": inclusion["factor"].to_numpy()}
-    result = interval_dataset(summarise(np.array(shares), level), coords, level)
+    result = interval_dataset(bounds, coords, level)
     return result.assign(
         n_biomarkers=(inclusion > 0.5).sum("biomarker"),
         total=np.median(np.sum(shares, axis=1)),

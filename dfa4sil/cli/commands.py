@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import attrs
 from cyclopts import App, Group, Parameter
 
 import dfa4sil
@@ -47,6 +48,7 @@ def demo(
     *,
     output: Output = DEMO_FOLDER,
     factors: Factors = 2,
+    resamples: MaybeWhole = None,
     overwrite: Overwrite = False,
     model: Model = _MODEL,
     running: Running = _RUNNING,
@@ -56,6 +58,7 @@ def demo(
     Args:
         output: The folder to write into. In the default one, an earlier demo is replaced.
         factors: The number of factors.
+        resamples: Refits on halves of the subjects, which show how stable each factor is.
         overwrite: Replace an earlier demo in another folder.
     """
     folder = make_folder(output)
@@ -64,7 +67,10 @@ def demo(
     say(_DEMO_CREDIT)
     study = dfa4sil.datasets.pbcseq().transform("log")
     say(f"{study!r}\n")
-    options = {"seed": _DEMO_SEED} | model.plugins() | running.options()
+    model = attrs.evolve(model, preset=model.preset or "robust")
+    options = (
+        {"seed": _DEMO_SEED} | model.plugins() | running.options() | given(resamples=resamples)
+    )
     result = _fit_and_save(study, factors, options, saved)
     _draw(result, _figure_beside(saved), by="status")
     _report(result, page, by="status", title="Primary biliary cholangitis", note=_DEMO_CREDIT)
@@ -110,8 +116,9 @@ def fit(
     table: Path,
     /,
     *,
-    factors: Factors,
     output: Output,
+    factors: Annotated[MaybeWhole, Parameter(alias="-k")] = None,
+    resamples: MaybeWhole = None,
     penalty: str | None = None,
     by: str | None = None,
     follow_up: str | None = None,
@@ -129,8 +136,10 @@ def fit(
 
     Args:
         table: A text file, a workbook, or a file of R, SAS, SPSS, Stata, Parquet and others.
-        factors: The number of factors.
         output: The NetCDF file to write, such as fit.nc.
+        factors: The number of factors. Default: chosen from the data.
+        resamples: Refits on halves of the subjects, for each factor's stability and for wider
+            intervals. Default: 20 with --preset robust, and else none.
         penalty: The weight of the roughness penalty, or cv to cross-validate it.
         by: The covariate that groups subjects in the figure and the report.
         follow_up: The covariate with the time at which follow-up ended. Default: the last visit.
@@ -144,7 +153,7 @@ def fit(
     claim([output, picture, report], overwrite, reading.files(table))
     claim([output, picture, report, checkpoint], True, reading.files(table))
     options = model.plugins() | running.options()
-    options |= given(checkpoint=checkpoint, time_limit=time_limit)
+    options |= given(resamples=resamples, checkpoint=checkpoint, time_limit=time_limit)
     if penalty is not None:
         options["penalty"] = values.penalty(penalty)
     ends = None if follow_up == "last_visit" else follow_up
@@ -327,7 +336,9 @@ def _mean_by(options: dict[str, Any]) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def _fit_and_save(study: "dfa4sil.Study", k: int, options: dict[str, Any], path: Path) -> "Fit":
+def _fit_and_save(
+    study: "dfa4sil.Study", k: int | None, options: dict[str, Any], path: Path
+) -> "Fit":
     began = time.monotonic()
     try:
         result = dfa4sil.fit(study, k, **options)

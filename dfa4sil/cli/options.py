@@ -174,9 +174,10 @@ class Preparing:
 @Parameter(name="*", group=Group("Model: NAME or NAME:setting=value,...", sort_key=4))
 @attrs.frozen(kw_only=True)
 class Model:
-    """One plugin of each kind.
+    """A preset, and any plugin to use in place of the preset's.
 
     Attributes:
+        preset: robust, which suits real data; or paper, the default but in the demo.
         kernel: The covariance of the factors. `dfa4sil plugins` lists the names and defaults.
         mean: The mean of the factors, such as trend:by=outcome.
         prior: The prior on the loadings.
@@ -186,6 +187,7 @@ class Model:
         time_grid: Where the model places the visits, such as reference:size=8.
     """
 
+    preset: str | None = None
     kernel: str | None = None
     mean: str | None = None
     prior: str | None = None
@@ -196,7 +198,10 @@ class Model:
 
     def plugins(self) -> dict[str, Any]:
         chosen = given(**{kind: getattr(self, kind) for kind in _KINDS})
-        return {kind: values.plugin(kind, text) for kind, text in chosen.items()}
+        made = {kind: values.plugin(kind, text) for kind, text in chosen.items()}
+        # A bare name stays a name, so that a preset can give that plugin its own settings.
+        bare = {kind: text for kind, text in chosen.items() if ":" not in text and self.preset}
+        return made | bare | given(preset=self.preset)
 
 
 @Parameter(name="*", group=Group("Running", sort_key=5))

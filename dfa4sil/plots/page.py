@@ -23,6 +23,7 @@ from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.model.specification import KINDS
 from dfa4sil.plots import (
+    agreement,
     canvas,
     convergence,
     correlation,
@@ -48,6 +49,7 @@ from dfa4sil.study.wording import count
 
 _MOST_LEVELS = 6
 _MOST_GROUPINGS = 3
+_MOST_TABLES = 6
 
 
 @attrs.frozen
@@ -60,10 +62,10 @@ class Section:
     def text(self, text: str, kind: str = "text") -> None:
         self.blocks.append({"kind": kind, "text": text})
 
-    def table(self, columns: Sequence[str], rows: Any, numeric: Sequence[int] = ()) -> None:
-        self.blocks.append(
-            {"kind": "table", "columns": columns, "rows": list(rows), "numeric": numeric}
-        )
+    def table(self, columns: Sequence[str], rows: Any, numeric: Sequence[int] = (), under: str = "") -> None:
+        """With `under`, the table is folded away under that heading."""
+        block = {"kind": "table", "columns": columns, "rows": list(rows), "numeric": numeric}
+        self.blocks.append(block | {"under": under})
 
     def figure(self, name: str, caption: str, draw: Callable[[], Figure]) -> None:
         with self.trying(name), style.context("default"):
@@ -102,7 +104,7 @@ def report(
 ) -> Path:
     """Write one HTML file that needs no other, runs no script and asks nothing of the network.
 
-    The convergence verdict comes first; then the data, factors, top biomarkers, groups,
+    The verdict comes first; then the data, factors, top biomarkers, groups,
     predictive checks, traces, settings and a methods paragraph. A part that needs a plugin which
     is not installed is replaced by a note. The file shows some subjects' identifiers and values.
 
@@ -153,11 +155,22 @@ def report(
 
 def _grade(fit: Fit) -> tuple[str, str]:
     """The style of the verdict's box, and its heading."""
-    if fit.diagnostics()["converged"]:
-        return ("doubtful", "passed, with warnings") if fit.warnings else ("passed", "passed")
-    if gravest(fit.doubts) == Gravity.FACTORS:
-        return "doubtful", "the chains agree, but the factors are in doubt"
-    return "failed", "not passed"
+    found, worst = fit.diagnostics(), gravest(fit.doubts)
+    if worst == Gravity.INFERENCE:
+        return "failed", "Convergence: not passed"
+    if not found.get("shared_structure", True):
+        return "doubtful", "No shared structure"
+    if fit._stability is not None:
+        stable = int(fit._stability["stable"].sum())
+        heading = f"Stable factors: {stable or 'none'} of {fit.n_factors}"
+        heading += ", with warnings" * bool(fit.doubts)
+        return "passed" if stable and not fit.doubts else "doubtful", heading
+    if worst == Gravity.FACTORS:
+        agree = "the chains agree" if from_chains(fit) else "the fit settled"
+        return "doubtful", f"Convergence: {agree}, but the factors are in doubt"
+    if fit.doubts:
+        return "doubtful", "Convergence: passed, with warnings"
+    return "passed", "Convergence: passed"
 
 
 def _groupings(study: Study) -> list[str]:
@@ -216,6 +229,12 @@ def _factors(fit: Fit) -> Section:
             .itertuples()
         ]
         section.table(("Factor", "Variance (95% interval)", "Biomarkers", "Led by"), rows, (1, 2))
+    if fit._stability is not None:
+        caption = (
+            "From refits on halves of the subjects. A congruence of 1 means the same loadings. "
+            "Interpret the stable factors; the panels of the others are shaded below."
+        )
+        section.figure("Stability", caption, lambda: agreement.stability(fit))
     caption = "The change in a biomarker, in its standard deviations, for one unit of a factor."
     section.figure("Loadings", caption, lambda: structure.loading_heatmap(fit))
     varies = "note" in fit.cross_correlation().attrs
@@ -238,8 +257,12 @@ def _biomarkers(fit: Fit, top: int, pathways: Any, edges: Any) -> Section:
     caption = "Each factor's largest, with 95% intervals."
     section.figure("Top loadings", caption, lambda: structure.loadings(fit, top=top))
     for factor in range(1, fit.n_factors + 1):
-        section.text(f"Factor {factor_label(fit, factor)}", "heading")
         own: pd.DataFrame = table[table["factor"] == factor]
+        heading = f"Factor {factor_label(fit, factor)}"
+        # Many tables would bury the rest of the report, and the figure above has their gist.
+        folded = fit.n_factors > _MOST_TABLES and not own.empty
+        if not folded:
+            section.text(heading, "heading")
         if own.empty:
             section.text("No biomarker loads clearly on this factor.")
             continue
@@ -248,7 +271,7 @@ def _biomarkers(fit: Fit, top: int, pathways: Any, edges: Any) -> Section:
             for row in own.itertuples()
         ]
         columns = ("Biomarker", "Standardised loading (95% interval)", "Inclusion probability")
-        section.table(columns, rows, (1, 2))
+        section.table(columns, rows, (1, 2), heading if folded else "")
         if pathways is not None:
             found = analysis.enrich(fit, factor, pathways, top=top, edges=edges)
             caption = (

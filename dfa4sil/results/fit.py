@@ -176,7 +176,7 @@ class Fit:
             standardized: Divide by each biomarker's standard deviation.
             level: The probability within the interval.
         """
-        return measured.effects(self._draws, standardized, level)
+        return measured.effects(self._draws, self._refits, standardized, level)
 
     def outliers(self, by: str = "cell", *, below: float = 0.25) -> pd.DataFrame:
         """What a heavy-tailed likelihood discounted, the least `weight` first.

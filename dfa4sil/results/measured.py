@@ -9,6 +9,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.model.conditioning import Cohort, Conditioner
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import _chunks
+from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.threads import one_blas_thread
 
@@ -17,14 +18,17 @@ _DRAWS = 5
 _FALSE_ALARM = 0.05
 
 
-def effects(draws: Draws, standardized: bool, level: float) -> xr.Dataset:
+def effects(draws: Draws, refits: Draws | None, standardized: bool, level: float) -> xr.Dataset:
     adjustment = draws.measurement.adjustment
     if not adjustment.terms or draws.effects is None:
         raise Dfa4silError(
             "This fit adjusted for no covariate. Name some, as in fit(study, k, adjust=['plate'])."
         )
     labels = adjustment.labels()
-    bounds = summarise(draws.effects[:, 1:], level) / labels["unit"].to_numpy(float)[:, None]
+    bounds = summarise(draws.effects[:, 1:], level)
+    if refits is not None and refits.effects is not None:
+        bounds = widened(bounds, refits.effects[:, 1:], level)
+    bounds /= labels["unit"].to_numpy(float)[:, None]
     bounds = np.where(
         adjustment.applies, bounds * (1 if standardized else draws.units.spread), np.nan
     )

@@ -51,7 +51,7 @@ def labels(axes):
 
 
 def test_every_figure_is_tried_here():
-    elsewhere = {"cross_validation", "replication", "report"}
+    elsewhere = {"cross_validation", "replication", "report", "stability"}
     assert set(plots.__all__) == {*FIGURES, *elsewhere}
 
 
