@@ -106,7 +106,8 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     bounds = summarise(np.array(shares), level)
     if fit._refits is not None:
         halves = np.array([one.mean(axis=0) for one in _shares(fit, fit._refits)])
-        bounds = widened(bounds, halves, level)
+        # A share is below 0 only as far as the draws themselves go.
+        bounds = np.maximum(widened(bounds, halves, level), np.minimum(bounds[1], 0.0))
     inclusion = fit._tree["estimate"].to_dataset()["inclusion"]
     coords = {"factor": inclusion["factor"].to_numpy()}
     result = interval_dataset(bounds, coords, level)

@@ -22,6 +22,7 @@ from dfa4sil.results.summaries import as_times
 from dfa4sil.runtime.arguments import check_count
 
 _MOST_PAIRS = 6
+_MOST_WIDE_BANDS = 3
 _CURVE_TIMES = 100
 
 
@@ -61,7 +62,7 @@ def _draw_pairs(
         name = ", ".join(marks.number(fit, one) for one in dict.fromkeys((a, b)))
         dashes = canvas.DASHES[j % len(canvas.DASHES)]
         axes.plot(curve[dim], curve["estimate"], color=colour, linestyle=dashes, label=name)
-        if "lower" in curve:
+        if "lower" in curve and (fit._refits is None or len(pairs) <= _MOST_WIDE_BANDS):
             bounds = curve["lower"], curve["upper"]
             axes.fill_between(curve[dim], *bounds, color=colour, alpha=0.15, lw=0)
     canvas.zero_line(axes)
@@ -102,8 +103,8 @@ def correlation_by_lag(
     """Cross-correlations against the lag, for the six strongest pairs, then autocorrelations.
 
     The curve "a, b" is Corr(a at t + lag, b at t), so a peak at a positive lag means that b leads.
-    There are bands if the engine sampled the kernel, or the fit was resampled. Stable factors are
-    preferred.
+    Stable factors are preferred. There are bands if the engine sampled the kernel. Those of a
+    resampled fit are wide, and are drawn in a panel of up to three curves.
 
     Args:
         fit: The fitted model.

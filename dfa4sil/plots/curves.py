@@ -76,6 +76,7 @@ def draw_trajectories(
     colours = [groups.colours[groups.codes[i]] for i in curves]
     # A subject who was seen once has a dot for a line.
     dots = [j for j, curve in enumerate(curves.values()) if len(curve) == 1]
+    bands = []
     for one, factor in zip(axes, factors, strict=True):
         lines = [curve[:, [0, factor]] for curve in curves.values()]
         one.add_collection(LineCollection(lines, colors=colours, linewidths=0.7, alpha=alpha))
@@ -85,11 +86,14 @@ def draw_trajectories(
         if means is not None:
             bounds = means[["estimate", "lower", "upper"]].sel(factor=factor).to_array()
             bounds = bounds.where(_well_followed(means))
+            bands.append(bounds.to_numpy())
             for code in range(means.sizes["group"]):
                 _band(one, grid, bounds.isel(group=code).to_numpy(), groups.style(code))
         canvas.zero_line(one)
         one.autoscale_view()
         marks.title(one, fit, factor)
+    if bands and ax is None:
+        _limit(axes[0], np.stack(bands, axis=1), *(curve[:, factors] for curve in curves.values()))
     if 0 < most < study.n_subjects:
         part = f"lines: {len(shown):,} of {study.n_subjects:,} subjects"
         corner: dict[str, Any] = {"ha": "right", "va": "top", "transform": axes[0].transAxes}
@@ -163,6 +167,8 @@ def draw_differences(
             _band(one, means["time"].to_numpy(), values, groups.style(code))
         one.axhline(0, color=canvas.GREY, linewidth=0.8)
         marks.title(one, fit, factor)
+    if ax is None:
+        _limit(axes[0], bounds.sel(factor=factors).isel(group=others).to_numpy())
     canvas.label_edges(axes, canvas.time_label(fit.study), "Difference (SD)", ax is None)
     heading = f"{groups.heading}: difference from {canvas.plain(reference)}"
     canvas.legend(axes, [groups.handles()[code] for code in others], ax is None, heading)
@@ -173,6 +179,15 @@ def _well_followed(means: xr.Dataset) -> xr.DataArray:
     """Where a mean is worth drawing: the bands of the last few subjects would fill the panel."""
     sizes = means["n_subjects"]
     return (sizes >= _ENOUGH_SUBJECTS) | (sizes >= sizes.max("time") / 4)
+
+
+def _limit(axes: Axes, bounds: Array, *lines: Array) -> None:
+    """Show every curve, but let the few widest bands, where visits thin out, run off the panel."""
+    estimate, lower, upper = (values[np.isfinite(values)] for values in bounds)
+    if estimate.size:
+        ends = np.quantile(lower, 0.05, method="lower"), np.quantile(upper, 0.95, method="higher")
+        shown = np.concatenate([[0.0, *ends], estimate, *map(np.ravel, lines)])
+        axes.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.06 * np.ptp(shown))
 
 
 def _factor_panels(ax: Any, count: int) -> tuple[Figure, list[Axes]]:

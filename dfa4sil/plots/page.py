@@ -62,7 +62,9 @@ class Section:
     def text(self, text: str, kind: str = "text") -> None:
         self.blocks.append({"kind": kind, "text": text})
 
-    def table(self, columns: Sequence[str], rows: Any, numeric: Sequence[int] = (), under: str = "") -> None:
+    def table(
+        self, columns: Sequence[str], rows: Any, numeric: Sequence[int] = (), under: str = ""
+    ) -> None:
         """With `under`, the table is folded away under that heading."""
         block = {"kind": "table", "columns": columns, "rows": list(rows), "numeric": numeric}
         self.blocks.append(block | {"under": under})
@@ -219,7 +221,7 @@ def _factors(fit: Fit) -> Section:
         signed = np.where(best["estimate"] > 0, "↑ ", "↓ ") + best["biomarker"].astype(object)
         rows = [
             (
-                factor_label(fit, row.Index),
+                factor_label(fit, row.Index).replace(" ", "\N{NO-BREAK SPACE}", 1),
                 _interval(row.estimate, row.lower, row.upper, "z.1%"),
                 f"{row.n_biomarkers:,}",
                 ", ".join(signed[best["factor"] == row.Index]) or "none",

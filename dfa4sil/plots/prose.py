@@ -124,6 +124,11 @@ def methods(fit: Fit) -> str:
         )
     if settings["time_grid"]["name"] != "exact":
         sentences.append(f"Visits were moved to the time grid '{settings['time_grid']['name']}'.")
+    if "choice_of_k" in fit._tree.children:
+        sentences.append(
+            "The number of factors was chosen from the data, by how well factors found in half of "
+            "the subjects predicted, and recurred in, the other half."
+        )
     if named_factors := [f"{a + 1} ({name})" for a, name in enumerate(fit.factor_names) if name]:
         sentences.append(f"The prior defined these factors: {', '.join(named_factors)}.")
     if from_chains(fit):

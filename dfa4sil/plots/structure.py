@@ -38,7 +38,9 @@ def loadings(
     n = min(check_count("top", top, 1), fit.study.n_biomarkers)
     scaled = fit.loadings(standardized=True, level=level)
     summary = scaled if standardized else fit.loadings(level=level)
-    size = (6.0, 0.6 + 0.19 * max(n, 4))
+    # Long names leave a panel too narrow for both parts of its title on one line.
+    marked = any(marks.heading(fit, factor) != f"Factor {factor}" for factor in wanted)
+    joint, size = "\n" if marked else ": ", (6.0, 0.6 + 0.15 * marked + 0.19 * max(n, 4))
     figure, axes = canvas.panels(ax, len(wanted), columns=2, size=size, sharex=standardized)
     rows, doubtful = np.arange(n), False
     for one, factor in zip(axes, wanted, strict=True):
@@ -57,7 +59,7 @@ def loadings(
         one.set_axisbelow(True)
         canvas.zero_line(one, vertical=True)
         total = int((rank["inclusion"] > 0.5).sum())
-        marks.title(one, fit, factor, f": {total:,} of {fit.study.n_biomarkers:,} included")
+        marks.title(one, fit, factor, f"{joint}{total:,} of {fit.study.n_biomarkers:,} included")
     unit = "Standardised loading" if standardized else "Loading"
     canvas.label_edges(axes, f"{unit} ({100 * level:g}% interval)", "", ax is None)
     if doubtful:

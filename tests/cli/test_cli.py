@@ -90,13 +90,32 @@ def test_the_demo_runs_twice(run, tmp_path, monkeypatch):
     names = ["pbcseq-report.html", "pbcseq-trajectories.png", "pbcseq.nc"]
     for name in names:
         (tmp_path / "dfa4sil-demo" / name).write_text("from the first run")
-    status, out, _ = run("demo", *SHORT)
+    status, out, _ = run("demo", "--resamples", 4, "--draws", 20, "--workers", 1)
     assert status == 0
     assert "Mayo Clinic" in out
+    assert "preset=robust" in out
     written = sorted((tmp_path / "dfa4sil-demo").iterdir())
     assert [path.name for path in written] == names
     assert all(path.stat().st_size > 10_000 for path in written)
     assert "already exists" in run("demo", "--output", tmp_path / "dfa4sil-demo")[2]
+
+
+def test_the_preset_gives_way_to_flags_and_k_may_be_left_out(run):
+    names = ["--subject", "patient", "--time", "day", "--covariates", "age,sex,status,futime"]
+    model = ["--preset", "robust", "--engine", "variational", "--residual", "intercept"]
+    rest = ["--resamples", 4, "--draws", 20, "--workers", 1, "--seed", 1, "--no-figure"]
+    status, out, _ = run(
+        "fit", "visits.csv", *names, "--transform", "log", *model, *rest, "-o", "f.nc"
+    )
+    assert status == 0
+    fit = dfa4sil.load("f.nc")
+    assert "choice_of_k" in fit.to_datatree().children
+    assert fit.settings["engine"]["settings"]["rotate"]
+    assert [fit.settings[kind]["name"] for kind in ("kernel", "residual")] == ["lmc", "intercept"]
+    assert "4 refits" in out
+    status, _, errors = run("fit", "visits.csv", *names, "--preset", "robst", "-o", "g.nc")
+    assert status == 1
+    assert "'robust'" in errors
 
 
 def test_fit_takes_the_tongji_cohort(run, reference_data):

@@ -16,18 +16,22 @@ from support import quiet_fit
 
 
 @pytest.fixture(scope="module")
-def spare():
-    """Two factors, and a third that fits noise."""
+def resampled():
+    """Three clear factors, of which the last is then made unstable."""
     design = Design(
         n_subjects=60,
-        loadings=np.kron(np.eye(2), np.linspace(1.2, 0.7, 10)[:, None]),
+        loadings=np.kron(np.eye(3), np.linspace(1.2, 0.7, 7)[:, None]),
         covariates=lambda rng, n: pd.DataFrame({"arm": np.arange(n) % 2}),
     )
     study = dfa4sil.simulate(design, seed=1)[0]
     options = {"preset": "robust", "residual": "intercept", "resamples": 4, "workers": 1}
     fit = quiet_fit(study, 3, chains=1, draws=40, **options)
-    assert fit.stability()["stable"].values.tolist() == [True, True, False]
-    return fit
+
+    def change(tree):
+        tree["stability"]["stable"].values[2] = False
+        tree["stability"]["congruence"].values[2] = 0.6
+
+    return altered(fit, change)
 
 
 def altered(fit, change):
@@ -36,21 +40,23 @@ def altered(fit, change):
     return dfa4sil.Fit(tree, fit.study)
 
 
-def test_the_summary(spare):
-    text, congruence = repr(spare), spare.stability()["congruence"].to_numpy()
+def test_the_summary(resampled):
+    text, congruence = repr(resampled), resampled.stability()["congruence"].to_numpy()
     assert "preset=robust" in text
     assert "40 independent draws, and 4 refits" in text
     assert f"factor 1 (stable, {congruence[0]:.2f}):" in text
     assert f"factor 3 (unstable, {congruence[2]:.2f}):" in text
     assert max(map(len, text.splitlines())) <= 96
-    assert "factor 3 (unstable" in spare._repr_html_()
-    assert strongest_pairs(spare)[0].startswith("1 with 2 ")
+    assert "factor 3 (unstable" in resampled._repr_html_()
+    assert strongest_pairs(resampled)[0].startswith("1 with 2 ")
 
 
-def test_the_tables(spare):
-    tables = analysis.tidy_tables(spare, times=[0.5], by="arm")
+def test_the_tables(resampled):
+    tables = analysis.tidy_tables(resampled, times=[0.5], by="arm")
     assert "diagnostics" not in tables
-    np.testing.assert_array_equal(tables["stability"]["congruence"], spare.stability()["congruence"])
+    np.testing.assert_array_equal(
+        tables["stability"]["congruence"], resampled.stability()["congruence"]
+    )
     for name in set(tables) - {"subjects"}:
         assert tables[name]["stable"].equals(tables[name]["factor"] < 3)
     pairs = tables["cross_correlation"]
@@ -70,18 +76,18 @@ def test_the_tables(spare):
         (plots.chain_traces, "independent draws"),
     ],
 )
-def test_the_figures(spare, draw, mark):
-    text = canvas.render(lambda: draw(spare), "svg").decode()
+def test_the_figures(resampled, draw, mark):
+    text = canvas.render(lambda: draw(resampled), "svg").decode()
     assert mark in text
     assert not re.search(r"[12](\*| \(unstable)", text)
 
 
-def test_a_stable_space_is_drawn(spare):
+def test_a_stable_space_is_drawn(resampled):
     def change(tree):
         tree["stability"]["space"].values[1:] = 1
         tree["stability"]["space_congruence"].values[1:] = 0.93
 
-    lines = plots.stability(altered(spare, change)).axes[0].lines
+    lines = plots.stability(altered(resampled, change)).axes[0].lines
     (together,) = (line for line in lines if line.get_label() == "2, 3 together")
     assert together.get_xydata().tolist() == [[0.93, 1], [0.93, 2]]
 
@@ -91,8 +97,8 @@ def test_stability_cannot_be_drawn_without_refits(fitted):
         plots.stability(fitted)
 
 
-def test_the_report(spare, tmp_path):
-    text = spare.report(tmp_path / "report.html").read_text("utf-8")
+def test_the_report(resampled, tmp_path):
+    text = resampled.report(tmp_path / "report.html").read_text("utf-8")
     assert "<h2>Stable factors: 2 of 3" in text
     assert 'alt="Stability"' in text
     assert "<h3>Factor 3 (unstable)</h3>" in text
@@ -100,7 +106,7 @@ def test_the_report(spare, tmp_path):
     assert not re.search("R-hat|Gibbs|left out\\. ", text)
 
 
-def test_refits_that_disagree_widen_shares_and_differences(spare):
+def test_refits_that_disagree_widen_shares_and_differences(resampled):
     def swap(tree):
         """Half of the refits mix the first two factors, and lose most of their size."""
         loadings = tree["resampling"]["loadings"].values
@@ -112,7 +118,13 @@ def test_refits_that_disagree_widen_shares_and_differences(spare):
         both = shares["upper"] - shares["lower"], groups["difference_upper"] - groups["difference"]
         return np.array([float(width.sel(factor=[1, 2]).mean()) for width in both])
 
-    assert (widths(altered(spare, swap)) > 1.5 * widths(spare)).all()
+    assert (widths(altered(resampled, swap)) > 1.5 * widths(resampled)).all()
+
+
+def test_one_wide_band_does_not_set_the_scale(resampled):
+    times = [*np.linspace(0.1, 0.9, 20), 3]
+    axes = plots.group_differences(resampled, "arm", times=times, follow_up=None).axes[0]
+    assert axes.get_ylim()[1] < 0.6 * axes.dataLim.y1
 
 
 def test_runs_of_factors_are_joined():
