@@ -1,4 +1,4 @@
-"""`python one_fit.py n p k visits` fits simulated data in continuous time, and prints JSON."""
+"""`python one_fit.py n p k visits [engine]` fits simulated data in continuous time, and prints JSON."""
 
 import json
 import re
@@ -26,13 +26,14 @@ def peak_bytes():
 n, p, k = map(int, sys.argv[1:4])
 visits = RandomVisits(counts=[int(count) for count in sys.argv[4].split(",")], span=100)
 design = Design(n_biomarkers=p, n_factors=k, visits=visits, correlation=0.4)
-quick_fit(as_study(small_table()))  # loads the compiled code
+engine = sys.argv[5] if sys.argv[5:] else "stem"
+quick_fit(as_study(small_table()), **({"engine": engine} if sys.argv[5:] else {}))  # loads the compiled code
 before = psutil.Process().memory_info().rss
 study, truth = dfa4sil.simulate(design, n_subjects=n, seed=1)
 estimates = []
 budget.check_memory = estimates.append
 began = time.perf_counter()
-fit = quiet_fit(study, k)
+fit = quiet_fit(study, k, engine=engine)
 found = {"seconds": time.perf_counter() - began}
 peak = peak_bytes()
 found |= {"peak_gb": peak / 1e9, "added_gb": (peak - before) / 1e9}
