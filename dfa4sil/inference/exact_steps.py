@@ -65,7 +65,7 @@ class ExactSteps:
         state, steps = self.state, self._cell_steps()
         return steps.draw_effects(self.sites, state.residual, state.loadings, self.inverses, n, rng)
 
-    @cached_property
+    @property
     def data(self) -> Data:
         ragged = self.process.ragged
         values = np.where(ragged.observed, ragged.values, np.nan)

@@ -27,7 +27,9 @@ n, p, k = map(int, sys.argv[1:4])
 visits = RandomVisits(counts=[int(count) for count in sys.argv[4].split(",")], span=100)
 design = Design(n_biomarkers=p, n_factors=k, visits=visits, correlation=0.4)
 engine = sys.argv[5] if sys.argv[5:] else "stem"
-quick_fit(as_study(small_table()), **({"engine": engine} if sys.argv[5:] else {}))  # loads the compiled code
+quick_fit(
+    as_study(small_table()), **({"engine": engine} if sys.argv[5:] else {})
+)  # loads the compiled code
 before = psutil.Process().memory_info().rss
 study, truth = dfa4sil.simulate(design, n_subjects=n, seed=1)
 estimates = []

@@ -35,6 +35,20 @@ STAGES = [
     ("Predicting the hold-out", "prediction", "median", TIME),
     ("Saving", "saving", "median", TIME),
 ]
+OMICS = {"breda": "breda, k = 4", "radboud": "radboud, k = 5", "ibd": "ibd, k = 5"}
+VARIATIONAL = [
+    ('`engine="variational"`', "variational", "seconds", TIME),
+    ("The default", "variational", "default_seconds", TIME),
+    ("Ratio", "variational", "ratio", "{:.2f}"),
+    ("Hold-out error, over the default's", "variational", "error_ratio", "{:.3f}"),
+    ('Time with `residual="drift"`, over that without', "variational", "drift_ratio", "{:.1f}"),
+]
+ROBUST = [
+    ('`preset="robust"`, with its 20 refits', "robust", "seconds", TIME),
+    ("MEFISTO", "robust", "mefisto_seconds", TIME),
+    ("Ratio", "robust", "ratio", "{:.2f}"),
+    ("Time with k left out, over that with k given", "robust", "k_ratio", "{:.1f}"),
+]
 STARTING = [
     ("`import dfa4sil`, over `import xarray`", "import", "ratio_to_xarray", "{:.2f}"),
     ("The same with `fit` loaded", "import", "with_fit_loaded", "{:.1f}"),
@@ -47,6 +61,7 @@ SIZES = {
     "ten_times_the[subjects]": ["2,000", "2–5", "100", "4"],
     "ten_times_the[biomarkers]": ["200", "2–5", "1,000", "4"],
     "large[biobank]": ["10,000", "2–5", "100", "4"],
+    "large[population]": ['100,000, `engine="variational"`', "2–5", "100", "4"],
     "large[transcriptome]": ["50", "8", "20,000", "10"],
 }
 BY_SIZE = {"seconds": TIME, "peak_gb": "{:.1f} GB", "mad": "{:.3f}", "loading_rmse": "{:.3f}"}
@@ -64,12 +79,12 @@ def tables(recorded):
             return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
         return form.format(value)
 
-    def by_cohort(rows):
+    def by_cohort(rows, cohorts=COHORTS):
         filled = [
-            [label, *(cell(f"{benchmark}[{cohort}]", *rest) for cohort in COHORTS)]
+            [label, *(cell(f"{benchmark}[{cohort}]", *rest) for cohort in cohorts)]
             for label, benchmark, *rest in rows
         ]
-        return _table(["", *COHORTS.values()], filled)
+        return _table(["", *cohorts.values()], filled)
 
     machine = [get_cpu_info().get("brand_raw", platform.machine()), str(available_cores())]
     machine += [f"{psutil.virtual_memory().total / 2**30:.0f} GB", platform.python_version()]
@@ -89,6 +104,9 @@ def tables(recorded):
         [
             _table(["Processor", "Cores", "Memory", "Python"], [machine]),
             by_cohort(PEER),
+            by_cohort(ROBUST, dict(list(OMICS.items())[:2])),
+            by_cohort(VARIATIONAL, OMICS),
+            f"With k = 15 on ibd it takes {cell('fifteen_factors', 'median', TIME)}.",
             by_cohort(STAGES),
             _table(columns, sizes),
             _table(["Against 200 subjects and 100 biomarkers", "Time", "Memory"], growth),

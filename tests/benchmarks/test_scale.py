@@ -41,7 +41,9 @@ def test_ten_times_the(benchmark, figures, larger):
 
 @pytest.mark.large
 @pytest.mark.parametrize(
-    "size", [(10_000, 100, 4, SPARSE), (50, 20_000, 10, "8")], ids=["biobank", "transcriptome"]
+    "size",
+    [(10_000, 100, 4, SPARSE), (50, 20_000, 10, "8"), (100_000, 100, 4, SPARSE, "variational")],
+    ids=["biobank", "transcriptome", "population"],
 )
 def test_large(benchmark, figures, size):
     found = benchmark.pedantic(one_fit, size, rounds=1)

@@ -19,6 +19,7 @@ from dfa4sil.interfaces import (
 )
 
 _FEWEST_LOADINGS = 250
+_VALUES_A_LOADING = 400
 _PARTS = ("shares", "centres", "spreads", "divergence")
 
 
@@ -42,7 +43,7 @@ class Variational(Engine):
         pooling: In the first stage, this share of each biomarker's residual covariance is the
             average biomarker's. A cluster of near-copies then cannot take a factor for itself.
         tolerance: A stage ends once an iteration gains, or moves, less than this for each loading.
-            A small model counts as having 250.
+            A model counts as having at least 250, and one for every 400 values.
         max_iterations: The most iterations in all.
     """
 
@@ -70,18 +71,18 @@ class Variational(Engine):
                 )
 
     def step(self, run: Run) -> Stop | None:
-        memory, enough = run.memory, self.tolerance * max(run.loadings.size, _FEWEST_LOADINGS)
+        memory = run.memory
         if not memory:
-            self._begin(run, enough)
-        expectation, stage = self._expect(run), int(memory["stage"])
-        bound = expectation.log_likelihood + run.log_prior(pooling=self._pooling(stage))
-        bound += float(memory["prior_density"] - memory["divergence"])
-        run.record(bound=bound, stage=stage)
-        searching = stage == 1 and bool(self.rotate or self.pooling)
+            self._begin(run)
+        expectation, bound = self._expect(run)
+        if bound < memory["bound"] and memory["run_up"] > 1:
+            # The kernel's momentum has overshot. Its plain step cannot lower the bound.
+            run.adopt(attrs.evolve(run.hyperparameters, kernel=memory["plain"]))
+            memory["run_up"] = np.array(0)
+            expectation, bound = self._expect(run)
+        run.record(bound=bound, stage=memory["stage"])
+        searching, enough = self._searching(run), self._enough(run)
         gain = float(memory["move"] if searching else abs(bound - memory["bound"]))
-        if stage == 2:
-            # With the loadings held, the more biomarkers there are, the sooner the kernel settles.
-            enough = 5 * max(enough, 5 * self.tolerance * run.loadings.size)
         settled = max(gain, float(memory["gain"]) / 2) < enough
         memory["bound"], memory["gain"] = np.array(bound), np.array(gain)
         spent = run.iteration + 1 >= self.max_iterations
@@ -100,14 +101,14 @@ class Variational(Engine):
             )
         return None
 
-    def _begin(self, run: Run, tolerance: float) -> None:
+    def _begin(self, run: Run) -> None:
         """Loadings with no uncertainty have no finite bound, so this step is not counted."""
         expectation = run.expect()
         # A trend can take most of a factor's variance, and must not make its loadings small.
         total = np.diag(_total_covariance(run, expectation))
         run.memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
-        run.memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf)}
-        self._improve(run, expectation, tolerance)
+        run.memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf), "run_up": np.array(0)}
+        self._improve(run, expectation, self._enough(run))
 
     def final_draws(self, run: Run, n: int) -> Array:
         return _approximation(run).draw(n, run.rng) @ run.memory["turn"].T
@@ -115,8 +116,24 @@ class Variational(Engine):
     def _pooling(self, stage: int) -> float:
         return self.pooling if stage == 1 else 0.0
 
-    def _expect(self, run: Run) -> Expectation:
-        return run.expect(_covariance(_approximation(run), run.memory["turn"]))
+    def _searching(self, run: Run) -> bool:
+        """Whether this is the first of two stages."""
+        return bool(run.memory["stage"] == 1 and (self.rotate or self.pooling))
+
+    def _enough(self, run: Run) -> float:
+        values = len(run.factors) * len(run.loadings)
+        size = max(run.loadings.size, _FEWEST_LOADINGS, values / _VALUES_A_LOADING)
+        if run.memory["stage"] == 2:
+            # With the loadings held, the more biomarkers there are, the sooner the kernel settles.
+            size = 5 * max(size, 5 * run.loadings.size)
+        return self.tolerance * size
+
+    def _expect(self, run: Run) -> tuple[Expectation, float]:
+        """The E-step, and the bound."""
+        memory = run.memory
+        expectation = run.expect(_covariance(_approximation(run), memory["turn"]))
+        bound = expectation.log_likelihood + float(memory["prior_density"] - memory["divergence"])
+        return expectation, bound + run.log_prior(pooling=self._pooling(int(memory["stage"])))
 
     def _improve(self, run: Run, expectation: Expectation, tolerance: float) -> None:
         """One step each for the loadings, the residual and the kernel.
@@ -130,8 +147,12 @@ class Variational(Engine):
         covariance = _covariance(_approximation(run), memory["turn"])
         run.improve_residual(covariance, pooling=self._pooling(stage))
         new = run.maximise(expectation.moments, tolerance=tolerance)
-        run.adopt(new)
         memory["turn"] = memory["turn"] * new.scale[:, None]
+        # EM crawls where a nugget tends to 0, so the kernel is given Nesterov's momentum.
+        count = 0 if self._searching(run) else int(memory["run_up"])
+        push = max(count - 1, 0) / (count + 2) * (new.kernel - memory.get("plain", new.kernel))
+        run.adopt(attrs.evolve(new, kernel=new.kernel + np.clip(push, -0.5, 0.5)))
+        memory["plain"], memory["run_up"] = new.kernel, np.array(count + 1)
 
     def _improve_loadings(self, run: Run, expectation: Expectation) -> None:
         memory, prior, parameters = run.memory, run.prior, run.prior_parameters
@@ -160,6 +181,7 @@ class Variational(Engine):
         memory = run.memory
         scale = run.transform(memory["turn"])
         memory |= {"turn": np.diag(scale), "stage": np.array(2), "bound": np.array(-np.inf)}
+        memory["run_up"] = np.array(0)
 
 
 def _approximation(run: Run) -> Approximation:
@@ -172,7 +194,8 @@ def _covariance(loadings: Approximation, turn: Array) -> Array:
 
 def _total_covariance(run: Run, expectation: Expectation) -> Array:
     """Of the factors over all visits, with what their mean adds."""
-    weights = np.repeat(run.data.weights, np.diff(run.data.offsets))
+    data = run.data
+    weights = np.repeat(data.weights, np.diff(data.offsets))
     centred = expectation.factors - np.average(expectation.factors, 0, weights)
     total = (centred.T * weights) @ centred + np.tensordot(weights, expectation.covariances, 1)
     return total / weights.sum()
