@@ -50,6 +50,11 @@ def test_the_verdict_is_by_factor_and_no_warning(robust):
     assert not robust.warnings
 
 
+def test_real_zeros_are_found_though_half_the_loadings_are_large(robust):
+    loadings = np.sort(abs(robust.loadings(standardized=True)["estimate"].to_numpy()), axis=1)
+    assert loadings[:, 0].max() < 0.05
+
+
 def test_a_surplus_factor_is_unstable_and_last(study):
     fit = quiet_fit(study, 3, **FEW | {"resamples": 8})
     assert not fit.stability()["stable"].sel(factor=3)

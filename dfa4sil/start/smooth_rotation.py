@@ -41,8 +41,9 @@ def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -
 
 
 def has_zeros(rotation: Rotation) -> bool:
-    """Whether the prior has shrunk the typical loading to nearly nothing."""
-    return bool(np.median(abs(rotation.loadings)) < 0.1 * np.median(abs(rotation.unshrunk)))
+    """Whether the prior has shrunk the small loadings to nearly nothing."""
+    shrunk, free = np.quantile(np.abs([rotation.loadings, rotation.unshrunk]), 0.25, axis=(1, 2))
+    return bool(shrunk < 0.1 * free)
 
 
 class _Climb:

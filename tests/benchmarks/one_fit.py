@@ -1,4 +1,4 @@
-"""`python one_fit.py n p k visits [engine]` fits simulated data in continuous time, and prints JSON."""
+"""`python one_fit.py n p k visits [engine]` fits simulated data, and prints JSON."""
 
 import json
 import re

@@ -46,8 +46,8 @@ class SoftSpike(Prior):
         return np.asarray(table.sum(axis=0 if self.by_factor else None))
 
     def initial(self, loadings: Array) -> Parameters:
-        # The median size is that of the spike, unless half of the loadings or more are large.
-        width = 1.5 * np.median(np.abs(loadings)) if np.mean(loadings == 0) < 0.2 else 0.0
+        # The lower quartile is in the spike even with two factors, where half may be large.
+        width = 3 * np.quantile(np.abs(loadings), 0.25)
         width = float(np.clip(width, 0.005, 0.5 * self.slab_sd))
         shape = loadings.shape[1:] if self.by_factor else ()
         return {
