@@ -44,6 +44,7 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
     if not names or any(name not in trace for name in names):
         raise Dfa4silError(f"names={names!r} must be among the trace's: {listing(trace, 20)}.")
     figure, axes = canvas.panels(ax, len(names), columns=2, size=(5.5, 2.5), sharex=True)
+    changes = "note" in fit.cross_correlation().attrs
     iterations = trace["iteration"].to_numpy()
     averaged = iterations[trace["averaged"].to_numpy() > 0] if "averaged" in trace else np.empty(0)
     stages = iterations[1:][np.diff(trace["stage"]) != 0] if "stage" in trace else np.empty(0)
@@ -68,7 +69,8 @@ def engine_trace(fit: Fit, names: Any = None, *, ax: Any = None) -> Figure:
         if len(averaged):
             one.axvspan(averaged[0], averaged[-1], color="#EEEEEE", zorder=0)
         one.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
-        canvas.title(one, _HEADINGS.get(name) or canvas.plain(name))
+        pooled = ", pooled over time" if changes and name.endswith("correlation") else ""
+        canvas.title(one, _HEADINGS[name] + pooled if name in _HEADINGS else canvas.plain(name))
     canvas.label_edges(axes, "Iteration", "", ax is None)
     return figure
 

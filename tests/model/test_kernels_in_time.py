@@ -195,6 +195,7 @@ def test_a_pooled_correlation_says_so_wherever_it_is_shown(switched, tmp_path):
     assert plots.cross_correlation(switched).axes[0].get_title("left") == "Pooled over time"
     assert plots.cross_correlation(switched, at=10).axes[0].images[0].get_array()[0, 1] > 0.7
     assert "pooled" in plots.correlation_by_lag(switched).axes[0].get_ylabel()
+    assert "pooled" in plots.engine_trace(switched).axes[0].get_title("left")
     curve = plots.correlation_by_time(switched).axes[0].lines[0].get_ydata()
     assert np.ptp(curve) == pytest.approx(moved)
     page = switched.report(tmp_path / "report.html").read_text(encoding="utf-8")
