@@ -31,7 +31,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mean": "trend",
         "prior": "soft_spike",
         "residual": "drift",
-        "engine": ("variational", {"rotate": True, "pooling": 0.5}),
+        "engine": ("variational", {"rotate": True, "pooling": 0.75}),
         "resamples": 20,
     },
 }
