@@ -169,7 +169,7 @@ def _findings(result: xr.Dataset) -> list[str]:
             clear = abs(gap) > CLEAR * error
             judged = ("better" if sign * gap > 0 else "worse") if clear else "not clearly different"
             parts.append(f"{judged} in {words} ({gap:+.4f} ± {error:.4f})")
-        said.append(f"Beside it, {quote(name)} is {parts[0]}, and {parts[1]}.")
+        said.append(f"Against {quote(first)}, {quote(name)} is {parts[0]}, and {parts[1]}.")
     return said
 
 
