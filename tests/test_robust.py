@@ -69,6 +69,29 @@ def test_a_surplus_factor_is_unstable_and_last(study):
         assert new["lower"][1, 2] == pytest.approx(-old["upper"][0, 1].item())
 
 
+def test_a_factor_of_one_biomarker_is_doubted_however_stable():
+    fit = quiet_fit(as_study(small_table(n=24)), 7, **FEW)
+    lone = fit.stability()["stable"] & (fit.diagnostics()["n_biomarkers"] < 3)
+    named = [a for doubt in fit.doubts if "empty" in doubt.kind for a in doubt.factors]
+    assert sorted(named) == lone["factor"][lone].to_numpy().tolist() != []
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        small_table(n=40, visits=(1, 2)).assign(time=3.0),
+        small_table(n=6, p=2, visits=(2, 4)),
+        small_table(n=40, missing=0.85),
+        small_table(n=24).assign(rare=lambda t: 1.0 * (t.index == 0), copy=lambda t: 1e12 * t.b0),
+    ],
+    ids=["one_time", "tiny", "gaps", "rare_and_copied"],
+)
+def test_hard_data_give_a_finite_answer(table):
+    fit = quiet_fit(as_study(table), None, **FEW)
+    for answer in (fit.loadings(), fit.cross_correlation(), fit.stability()[["congruence"]]):
+        assert np.isfinite(answer.to_array()).all()
+
+
 def test_refits_widen_the_intervals_and_move_no_estimate(study, robust):
     plain = quiet_fit(study, **FEW | {"resamples": 0})
     wide, narrow = robust.loadings(), plain.loadings()
@@ -180,7 +203,7 @@ def test_k_on_simulated_data():
 
 def test_pure_noise_has_no_shared_structure():
     fit = quiet_fit(noise(0, 30), None, **FEW)
-    assert fit.diagnostics().attrs["verdict"].startswith("There is no shared structure")
+    assert fit.diagnostics().attrs["verdict"].startswith("The data show no shared structure")
     assert "no shared structure" in repr(fit)
     assert not fit.stability()["stable"].any()
 

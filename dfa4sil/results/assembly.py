@@ -137,7 +137,7 @@ def assemble(
             middle / units.spread[:, None], halves / units.spread[:, None]
         )
         groups["estimate"]["inclusion"] *= sure_of_sign(middle, np.concatenate(halves))
-        found = once_resampled(found, refits, chosen="choice_of_k" in searches)
+        found = once_resampled(found, refits, groups["stability"]["stable"].to_numpy())
     if "choice_of_k" in searches:
         found["shared_structure"] = bool(searches["choice_of_k"]["chosen"])
     groups["diagnostics"] = found

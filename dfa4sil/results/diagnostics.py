@@ -1,5 +1,6 @@
 """The checks of a finished fit. Each finds figures, and from them any doubts."""
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -89,13 +90,18 @@ def diagnose(
     return with_doubts(found, doubts)
 
 
-def once_resampled(found: xr.Dataset, refits: Refits, chosen: bool) -> xr.Dataset:
+def once_resampled(found: xr.Dataset, refits: Refits, stable: np.ndarray) -> xr.Dataset:
     """The diagnostics without the guesses at what the refits have now measured.
 
-    If k was `chosen`, a surplus factor is nothing for the user to mend either.
+    An unstable factor is a finding. But one biomarker alone can make a factor that is stable.
     """
-    answered = {"rival_rotation", "faint", "nearly_empty"} | ({"empty"} if chosen else set())
-    doubts = [doubt for doubt in doubts_of(found) if doubt.kind not in answered]
+    doubts = []
+    for doubt in doubts_of(found):
+        if doubt.kind in ("empty", "nearly_empty"):
+            if factors := [a for a in doubt.factors if stable[a - 1]]:
+                doubts.append(attrs.evolve(doubt, factors=factors))
+        elif doubt.kind not in ("rival_rotation", "faint"):
+            doubts.append(doubt)
     settled = refits.values["settled"]
     if refits.errors:
         figures = {"count": len(refits.errors), "error": refits.errors[0]}

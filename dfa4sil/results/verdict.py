@@ -15,8 +15,8 @@ _OPENINGS = {
     Gravity.FACTORS: "The chains converged, but take care in interpreting the factors.",
 }
 _NOTHING_SHARED = (
-    "There is no shared structure: a factor found in half of the subjects does not help to predict "
-    "the other half. The factor in this fit is noise, and only its predictions mean anything."
+    "The data show no shared structure: a factor found in half of the subjects does not help to "
+    "predict the other half. Take this fit's factor for noise, and use only its predictions."
 )
 # How each sentence of format 1 begins, after any "Factor 2 is".
 _FORMAT_1 = {

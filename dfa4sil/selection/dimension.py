@@ -17,6 +17,7 @@ from dfa4sil.inference.resampling import FEWEST_SUBJECTS
 from dfa4sil.interfaces import Array
 from dfa4sil.model.halves import halves
 from dfa4sil.model.labels import congruence
+from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.stability import STABLE, at_full_size
 from dfa4sil.start.factor_analysis import Level, fit_levels, levels_of
@@ -32,6 +33,8 @@ _PATIENCE = 4
 # If the gain ends within this many of the best number, the rest are real but faint, and are kept.
 _NEAR = 2
 _SOFTNESS = 0.02
+# Else one wild value, or a biomarker that is constant in one half, would decide the likelihood.
+_POOLING, _WILD = 0.5, 4.0
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +60,7 @@ class Dimension:
 
 def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimension:
     """It depends on no seed. `show` is told each number as it is tried."""
-    study, pooling = spec.study, spec.plugins.engine.noise_pooling
+    study = spec.study
     if study.n_subjects < FEWEST_SUBJECTS:
         raise Dfa4silError(
             f"Choosing the number of factors compares halves of the study, and needs "
@@ -71,12 +74,12 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
     longest = budget.MOST_VISITS_TIMES_FACTORS // np.diff(study.offsets).max()
     most = max(1, min(MOST_CHOSEN, identified, visits - 2, longest))
 
-    height, best = np.mean([_trial(pair, 0, pooling)[0] for pair in pairs]), 1
+    height, best = np.mean([_trial(pair, 0)[0] for pair in pairs]), 1
     gains: list[float] = []
     agreed: list[float] = []
     for k in range(1, most + 1):
         show(k)
-        new, count = np.mean([_trial(pair, k, pooling) for pair in pairs], axis=0)
+        new, count = np.mean([_trial(pair, k) for pair in pairs], axis=0)
         gains.append(new - height)
         agreed.append(count)
         if gains[-1] < _LEAST_GAIN:
@@ -88,22 +91,24 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
 
 
 def _levels(spec: Specification) -> tuple[Level, Level]:
-    return levels_of(spec.model(1, 0.0).process.ragged, spec.weights)
+    ragged = spec.model(1, 0.0).process.ragged
+    values = np.where(ragged.observed, ragged.values.clip(-_WILD, _WILD), np.nan)
+    return levels_of(Ragged(values, ragged.times, ragged.offsets), spec.weights)
 
 
-def _trial(pair: list[tuple[Level, Level]], k: int, pooling: float) -> tuple[float, float]:
+def _trial(pair: list[tuple[Level, Level]], k: int) -> tuple[float, float]:
     """Each half's mean log-likelihood under the other's k factors, and how many they agree on."""
     height, rotated = 0.0, []
     for own, other in (pair, pair[::-1]):
         used = [(a, b) for a, b in zip(own, other, strict=True) if a.counts.any()]
         levels = [level for level, _ in used]
-        loadings, information = fit_levels(levels, max(k, 1), np.random.default_rng(0), pooling)
+        loadings, information = fit_levels(levels, max(k, 1), np.random.default_rng(0), _POOLING)
         # Biomarkers that are only noise would hide a factor with few.
         size = np.einsum("ga,gab,gb->g", loadings, information, loadings) + 1e-12
         loadings *= bool(k) * np.maximum(1 - ((k + np.sqrt(8 * k)) / size) ** 2, 0.0)[:, None]
         for level, held_out in used:
             level.expect(loadings)
-            level.update_noise(loadings, pooling)
+            level.update_noise(loadings, _POOLING)
             height += held_out.log_likelihood(loadings, level) / 2
         covariance = np.mean([level.covariance for level in levels], axis=0)
         rotated.append(_varimax(loadings @ np.linalg.cholesky(covariance)))
