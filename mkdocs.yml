@@ -10,11 +10,13 @@ nav:
       - quickstart.md
       - tutorial.md
       - application.md
+      - two-assays.md
   - Analyse:
       - reading.md
       - fitting.md
       - choosing.md
       - choosing-a-model.md
+      - measurements.md
       - prior-knowledge.md
       - interpreting.md
       - plots.md
@@ -30,6 +32,7 @@ nav:
       - write-a-kernel.md
       - write-an-engine.md
       - write-a-prior.md
+      - write-a-likelihood.md
       - interfaces.md
   - Reference:
       - api.md

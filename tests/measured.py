@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import dfa4sil
+from dfa4sil.results.prediction import predict
 from dfa4sil.simulation import Design
 
 
@@ -65,6 +66,24 @@ def relative_size(fit, reference, columns=slice(None, None, 2)):
     return float((ours * theirs / scale).sum() / (theirs**2 / scale).sum())
 
 
+def relative_length(fit, reference, columns=slice(None, None, 2)):
+    """The same for the standard deviation that all factors give a biomarker together."""
+    sizes = []
+    for one in (fit, reference):
+        loadings = one.loadings()["estimate"].to_numpy()[columns]
+        loadings = loadings / np.nanstd(reference.study.values, axis=0)[columns, None]
+        paths = predict(
+            one._draws,
+            one._cohort,
+            one.study.visit_subjects,
+            one.study.times,
+            "factors",
+            np.array([0.5]),
+        )[0]
+        sizes.append(np.std(paths @ loadings.T, axis=0).mean())
+    return float(sizes[0] / sizes[1])
+
+
 def with_plates(study, seed, size=1.0):
     """Three plates at random, each shifting every biomarker; and b's and c's effects against a."""
     rng = np.random.default_rng(seed)
@@ -102,3 +121,11 @@ def late_errors(fit, whole):
 
 def as_views(study, **blocks):
     return dfa4sil.join({view: study.select(biomarkers=names) for view, names in blocks.items()})
+
+
+def plate_share(fit):
+    """The largest share of a factor's variance over visits that the plates explain."""
+    study, asked = fit.study, (fit.study.visit_subjects, fit.study.times)
+    factors = pd.DataFrame(predict(fit._draws, fit._cohort, *asked, "factors", np.array([0.5]))[0])
+    by_plate = factors.groupby(study.visit_covariates["plate"]).transform("mean")
+    return float((by_plate.var() / np.maximum(factors.var(), 0.25)).max())

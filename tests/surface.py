@@ -10,6 +10,7 @@ from importlib import import_module
 
 _PACKAGES = ["analysis", "datasets", "interfaces", "plots", "simulation", "testing"]
 _KINDS = ["kernels", "means", "priors", "residuals", "engines", "alignment", "time_grids"]
+_KINDS += ["likelihoods"]
 MODULES = [
     "dfa4sil",
     *(f"dfa4sil.{name}" for name in _PACKAGES),

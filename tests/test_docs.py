@@ -4,8 +4,10 @@
 """
 
 import contextlib
+import os
 import re
 import shlex
+import shutil
 import tempfile
 import warnings
 from pathlib import Path
@@ -14,12 +16,13 @@ import matplotlib
 import pytest
 
 import dfa4sil
+from dfa4sil.cli import main
 from dfa4sil.cli.commands import app
 
 matplotlib.use("agg")
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["quickstart", "tutorial", "application"]
+PAGES = ["quickstart", "tutorial", "application", "two-assays"]
 BLOCK = re.compile(
     r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.DOTALL | re.MULTILINE
 )
@@ -87,7 +90,23 @@ def test_the_application():
     assert agreement["proposed"] == pytest.approx(agreement["comparator"], abs=0.05)
 
 
-@pytest.mark.parametrize("page", ["quickstart", "command-line"])
+def fetch_infants(folder):
+    shutil.copy(Path(folder) / "omics" / "infant" / "visits.csv.gz", "infant.csv.gz")
+
+
+@pytest.mark.slow
+def test_two_assays_in_python_and_in_the_shell(reference_data):
+    fetch_infants(reference_data)
+    found = execute("two-assays")
+    assert (found["shares"]["estimate"] > 0.02).all("view").any()
+    assert "Poisson log-normal" in Path("infant.html").read_text("utf-8")
+    text = (DOCS / "two-assays.md").read_text("utf-8").replace("\\\n", "")
+    words = shlex.split(re.search(r"^dfa4sil (fit .*)", text, re.MULTILINE)[1])
+    assert main([*words, "--overwrite"]) == 0
+    assert dfa4sil.load("infant.nc").loadings().equals(found["fit"].loadings())
+
+
+@pytest.mark.parametrize("page", ["two-assays", "quickstart", "command-line"])
 def test_the_shell_commands_parse(page):
     text = (DOCS / f"{page}.md").read_text("utf-8").replace("\\\n", "")
     commands = re.findall(r"^dfa4sil (.*)", text, re.MULTILINE)
@@ -105,5 +124,6 @@ def save_small(figure, path):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        fetch_infants(os.environ["DFA4SIL_REFERENCE_DATA"])
         for name in PAGES:
             execute(name, save_small)

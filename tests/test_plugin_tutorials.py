@@ -83,14 +83,27 @@ def test_write_a_prior(code, run):
         assert np.mean(called.to_numpy() == (names["truth"].loadings != 0).to_numpy()) > 0.95
 
 
-@pytest.mark.parametrize(("kind", "most"), [("a-kernel", 30), ("an-engine", 50), ("a-prior", 35)])
+@editions("write-a-likelihood")
+def test_write_a_likelihood(code, run):
+    names = run(code)
+    found = names["fit"].loadings(standardized=True)["estimate"].to_numpy()
+    proteins, symptoms = np.split(found, 2)
+    np.testing.assert_array_equal(symptoms > 0.5, proteins > 0.5)
+    assert (symptoms > 0.5).sum() == 10
+    predicted = names["fit"].predict(names["study"].to_dataframe()[:20])["estimate"][:, 10:]
+    assert set(np.unique(predicted)) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("kind", "most"), [("a-kernel", 30), ("an-engine", 50), ("a-prior", 35), ("a-likelihood", 39)]
+)
 def test_the_plugins_are_short_and_use_public_names(kind, most):
     source = blocks(f"write-{kind}.md")[0]
     assert len(source.splitlines()) <= most
     assert "gradient" not in source
     assert not re.search(r"\b_\w", source)
     for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.ImportFrom) and not node.module.startswith("scipy"):
             assert node.module == "dfa4sil.interfaces"
             assert {alias.name for alias in node.names} <= set(interfaces.__all__)
 
@@ -98,6 +111,7 @@ def test_the_plugins_are_short_and_use_public_names(kind, most):
 def test_the_reference_is_complete():
     page = (DOCS / "interfaces.md").read_text("utf-8")
     bases = ["Kernel", "Mean", "Prior", "Residual", "Engine", "Alignment", "TimeGrid", "Run"]
+    bases += ["Likelihood", "ScaleMixture"]
     for base in bases:
         for name, _ in inspect.getmembers(getattr(interfaces, base), inspect.isfunction):
             assert name.startswith("_") or f"`{name}(" in page, (base, name)

@@ -3,7 +3,12 @@
 from dfa4sil.analysis.cross_validation import cross_validate
 from dfa4sil.analysis.enrichment import Enrichment, enrich, over_representation
 from dfa4sil.analysis.export import export_metaboanalyst, export_tables, tidy_tables, write_csv
-from dfa4sil.analysis.factors import match_factors, top_biomarkers, variance_explained
+from dfa4sil.analysis.factors import (
+    match_factors,
+    top_biomarkers,
+    variance_by_view,
+    variance_explained,
+)
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
 from dfa4sil.analysis.model_comparison import compare_models
@@ -37,6 +42,7 @@ __all__ = [
     "subject_summaries",
     "tidy_tables",
     "top_biomarkers",
+    "variance_by_view",
     "variance_explained",
     "write_csv",
 ]

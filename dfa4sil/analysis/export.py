@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.analysis.enrichment import factor_selection
-from dfa4sil.analysis.factors import variance_explained
+from dfa4sil.analysis.factors import variance_by_view, variance_explained
 from dfa4sil.analysis.groups import group_trajectories, time_points
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.errors import Dfa4silError
@@ -83,7 +84,8 @@ def tidy_tables(
         `diagnostics` if there were chains; `stability` if the fit was resampled; `groups` with
         `by`; `cross_validation` after `penalty="cv"`; and `cross_correlation_by_time` for a kernel
         that changes with time. A table by factor ends in `factor_name` if the prior names factors,
-        and in `stable` if the fit was resampled.
+        and in `stable` if the fit was resampled. Where they apply, there are also
+        `variance_by_view`, `effects`, `outliers`, `outlying_visits`, and `visits`' covariates.
     """
     check_fit(fit)
     grid, tables = time_points(fit.study, times), {}
@@ -98,6 +100,10 @@ def tidy_tables(
         tables["cross_correlation_by_time"] = _tidy(fit.cross_correlation(at=grid, level=level))
     shares = variance_explained(fit, level=level)
     tables["variance_explained"] = _tidy(shares[["estimate", "lower", "upper", "n_biomarkers"]])
+    tables |= _measurements(fit, level)
+    if fit.study.views:
+        view = dict(zip(fit.study.biomarkers, fit.study.biomarker_views, strict=True))
+        tables["loadings"].insert(1, "view", tables["loadings"]["biomarker"].map(view))
     tables["trajectories"] = _tidy(fit.trajectories(grid, level=level))
     subjects = subject_summaries(fit).rename(columns={"subject": "subject_covariate"})
     tables["subjects"] = subjects.rename_axis("subject").reset_index()
@@ -110,6 +116,23 @@ def tidy_tables(
     if (curve := fit.cross_validation) is not None:
         tables["cross_validation"] = cross_validation_table(curve)
     return {name: with_factor_columns(fit, table) for name, table in tables.items()}
+
+
+def _measurements(fit: Fit, level: float) -> dict[str, pd.DataFrame]:
+    study, measurement, tables = fit.study, fit._draws.measurement, {}
+    if study.views:
+        tables["variance_by_view"] = _tidy(variance_by_view(fit, level=level).drop_vars("total"))
+    if measurement.adjustment.terms:
+        tables["effects"] = _tidy(fit.effects(level=level)).dropna(subset="estimate")
+    if any(part.heavy for part in measurement.parts):
+        tables |= {"outliers": fit.outliers(), "outlying_visits": fit.outliers("visit")}
+    if len((by_visit := study.visit_covariates).columns):
+        keys = {
+            "subject": np.array(study.subjects, object)[study.visit_subjects],
+            "time": study.times,
+        }
+        tables["visits"] = pd.DataFrame(keys).join(by_visit, rsuffix="_covariate")
+    return tables
 
 
 def _folder(folder: PathLike) -> Path:

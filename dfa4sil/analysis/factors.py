@@ -73,6 +73,7 @@ def _shares(fit: Fit, draws: Draws) -> Iterator[Array]:
     # The factors' covariance is averaged over the visits, in case it changes with time.
     pairs = typical, typical, np.ones(len(typical), dtype=bool)
     covariance = cache(lambda j: draws.covariance.table(draws.kernels[j], *pairs).mean(axis=0))
+    tails = fit._draws.measurement.noise_factors(study.n_biomarkers)
     for s in draws.spaced(_MOST_DRAWS):
         draw = draws.draw(s)
         means = design @ draw.mean
@@ -80,7 +81,8 @@ def _shares(fit: Fit, draws: Draws) -> Iterator[Array]:
         whole = covariance(s % len(draws.kernels)) + np.cov(means.T, ddof=0)
         parts = (draw.loadings * (draw.loadings @ whole))[:, draw.order]
         serial = residual.serial(draw.residual, np.zeros(1))
-        left = sum(residual.variances(draw.residual)) + (0.0 if serial is None else serial[0])
+        intercept, noise = residual.variances(draw.residual)
+        left = intercept + noise * tails + (0.0 if serial is None else serial[0])
         if (trend := residual.trend(draw.residual, typical)) is not None:
             left = left + trend.var(axis=0)
         yield parts / (parts.sum(axis=1) + left)[:, None]
@@ -115,6 +117,30 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
         n_biomarkers=(inclusion > 0.5).sum("biomarker"),
         total=np.median(np.sum(shares, axis=1)),
         by_biomarker=inclusion.isel(factor=0, drop=True).copy(data=np.median(totals, axis=0)),
+    )
+
+
+def variance_by_view(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
+    """`variance_explained` within each view. For counts, the variance is that of the log rates.
+
+    Returns:
+        `estimate`, `lower`, `upper` and `n_biomarkers` over (factor, view); each view's `total`.
+    """
+    check_fit(fit)
+    if not (views := list(fit.study.views)):
+        raise Dfa4silError("This study has no views. Use variance_explained, or dfa4sil.join.")
+    members = np.array(fit.study.biomarker_views)[:, None] == np.array(views)
+    average = members / members.sum(axis=0)
+    shares = np.array([one.T @ average for one in _shares(fit, fit._draws)])
+    bounds = summarise(shares, level)
+    if fit._refits is not None:
+        halves = np.array([one.T @ average for one in _shares(fit, fit._refits)])
+        bounds = np.maximum(widened(bounds, halves, level), np.minimum(bounds[1], 0.0))
+    inclusion = fit._tree["estimate"].to_dataset()["inclusion"]
+    coords = {"factor": inclusion["factor"].to_numpy(), "view": np.array(views, dtype=object)}
+    return interval_dataset(bounds, coords, level).assign(
+        n_biomarkers=(tuple(coords), (inclusion.to_numpy() > 0.5).T.astype(int) @ members),
+        total=("view", np.median(shares.sum(axis=1), axis=0)),
     )
 
 

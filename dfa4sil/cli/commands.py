@@ -10,7 +10,7 @@ import attrs
 from cyclopts import App, Group, Parameter
 
 import dfa4sil
-from dfa4sil.cli import values
+from dfa4sil.cli import measuring, values
 from dfa4sil.cli.console import complain, say
 from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import Model, Preparing, Reading, Running, given
@@ -150,14 +150,17 @@ def fit(
         time_limit: Seconds after which the fit stops with an error.
     """
     picture = _figure_beside(output) if figure else None
-    claim([output, picture, report], overwrite, reading.files(table))
-    claim([output, picture, report, checkpoint], True, reading.files(table))
+    inputs = [*reading.files(table), *preparing.files().values()]
+    claim([output, picture, report], overwrite, inputs)
+    claim([output, picture, report, checkpoint], True, inputs)
     options = model.plugins() | running.options()
     options |= given(resamples=resamples, checkpoint=checkpoint, time_limit=time_limit)
     if penalty is not None:
         options["penalty"] = values.penalty(penalty)
     ends = None if follow_up == "last_visit" else follow_up
-    study = preparing.read(table, reading, by, ends, _mean_by(options))
+    study = preparing.read(
+        table, reading, by, ends, _mean_by(options), *measuring.covariates(options)
+    )
     view = given(by=by, follow_up=follow_up)
     if view:
         from dfa4sil.plots.groups import check_view
@@ -200,8 +203,9 @@ def cv(
         overwrite: Replace files that exist.
         checkpoint: A file to keep finished folds in. The same command resumes from it.
     """
-    claim([output, figure], overwrite, reading.files(table))
-    claim([output, figure, checkpoint], True, reading.files(table))
+    inputs = [*reading.files(table), *preparing.files().values()]
+    claim([output, figure], overwrite, inputs)
+    claim([output, figure, checkpoint], True, inputs)
     from dfa4sil import analysis, plots
     from dfa4sil.plots import canvas
 
@@ -211,7 +215,7 @@ def cv(
     options = model.plugins() | running.options() | given(folds=folds, checkpoint=checkpoint)
     if penalty is not None:
         options["penalty"] = values.numbers("--penalty", penalty)
-    study = preparing.read(table, reading, _mean_by(options))
+    study = preparing.read(table, reading, _mean_by(options), *measuring.covariates(options))
     say(f"{study!r}\n")
     result = analysis.cross_validate(study, sizes, **options)
     scores = analysis.cross_validation_table(result)

@@ -22,7 +22,11 @@ _RENAMED = {"n_factors": "factors"}
 # Each method of a Study, and the flags of its arguments in their order.
 _METHODS = {
     "bin_times": {"width": "bin_times", "rule": "bin_rule"},
-    "transform": {"kind": "transform", "biomarkers": "transform_only"},
+    "transform": {
+        "kind": "transform",
+        "biomarkers": "transform_only",
+        "pseudocount": "pseudocount",
+    },
     "regress_out": {"names": "regress_out"},
     "drop_rare_biomarkers": {"min_fraction": "min_fraction"},
     "drop_sparse_visits": {"min_biomarkers": "min_biomarkers"},

@@ -7,15 +7,19 @@ import attrs
 from cyclopts import Group, Parameter
 
 import dfa4sil
-from dfa4sil.cli import values
+from dfa4sil.cli import measuring, values
 from dfa4sil.cli.flags import SHEET_OPTIONS
-from dfa4sil.cli.values import Codes, Columns, MaybeWhole, Names, Switch
+from dfa4sil.cli.values import Codes, Columns, MaybeWhole, Names, Switch, Texts, Transforms
 from dfa4sil.errors import Dfa4silError
 
 if TYPE_CHECKING:
     from dfa4sil.study import Study
 
 _KINDS = ("kernel", "mean", "prior", "residual", "engine", "alignment", "time_grid")
+_OF_THE_FIRST_TABLE = (
+    *("covariates", "visit_covariates", "covariate_table", "covariate_sheet", "categorical"),
+    *("biomarkers", "ignore", "biomarker_table", "biomarker_sheet", "biomarker_names"),
+)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -136,38 +140,93 @@ class Preparing:
     """The steps between reading and fitting.
 
     Attributes:
+        views: Split the biomarkers into views by name, as 'protein=p_*,genus=g_*'.
+        join: Further assays, as VIEW=FILE, read with the same options but for the covariates.
+        censor_lower: Values at or below a limit are known only to be below it: 0.5 for all,
+            IL6=1.2 by biomarker or view, or the word zeros.
+        censor_upper: The same for limits above.
         bin_times: Merge each subject's visits within bins of this width.
         bin_rule: How a bin's values are merged.
         min_fraction: Drop biomarkers measured at less than this share of the visits.
         min_subjects: Drop biomarkers measured in fewer subjects.
         min_biomarkers: Drop visits with fewer values.
-        transform: Put the biomarkers on a scale where they are closer to Gaussian.
-        transform_only: The biomarkers to transform. Default: all.
+        transform: Put the biomarkers on a scale where they are closer to Gaussian: log, log1p,
+            normal_scores or clr; or one for each view, as protein=log,genus=clr.
+        transform_only: The biomarkers or views to transform. Default: all.
+        pseudocount: A number to add before log or clr, or auto to replace only the zeros.
         regress_out: Covariates whose linear effect is removed from every biomarker.
     """
 
+    views: Names = None
+    join: Names = None
+    censor_lower: Codes = None
+    censor_upper: Codes = None
     bin_times: float | None = None
     bin_rule: Literal["mean", "median", "first", "last"] = "mean"
     min_fraction: float | None = None
     min_subjects: MaybeWhole = None
     min_biomarkers: MaybeWhole = None
-    transform: Literal["log", "log1p", "normal_scores"] | None = None
+    transform: Transforms = None
     transform_only: Names = None
+    pseudocount: str | None = None
     regress_out: Names = None
+
+    def files(self) -> dict[str, Path]:
+        pairs = values.pairs("--join", self.join or (), "genus=genera.csv")
+        if len(dict(pairs)) < len(pairs):
+            raise Dfa4silError("--join names a view twice. Give each file a view of its own.")
+        return {view: Path(file) for view, file in pairs}
+
+    def _with_views(self, study: "Study", table: Path, reading: Reading) -> "Study":
+        if not (self.views or self.join):
+            return study
+        views = (
+            measuring.split(study, self.views) if self.views else {table.name.split(".")[0]: study}
+        )
+        unset: dict[str, Any] = dict.fromkeys(_OF_THE_FIRST_TABLE)
+        plain = attrs.evolve(reading, **unset)
+        taken = {*study.covariates_by_visit, *(reading.ignore or ())}
+        more = [(view, plain.read(file)) for view, file in self.files().items()]
+        more = [
+            (view, one.select(biomarkers=[n not in taken for n in one.biomarkers]))
+            for view, one in more
+        ]
+        return measuring.joined(views, more)
+
+    def _transformed(self, study: "Study") -> "Study":
+        kinds = measuring.by_view("--transform", self.transform or (), "protein=log,genus=clr")
+        added: Any = self.pseudocount
+        added = added if added in (None, "auto") else values.numbers("--pseudocount", [added])[0]
+        if isinstance(kinds, dict) and self.transform_only:
+            raise Dfa4silError("--transform names views already, so leave --transform-only out.")
+        chosen: Any = kinds.items() if isinstance(kinds, dict) else [(self.transform_only, kinds)]
+        steps = [(where, kind) for where, own in chosen for kind in own]
+        if added is not None and not any(kind in ("log", "clr") for _, kind in steps):
+            raise Dfa4silError("--pseudocount needs --transform log or --transform clr.")
+        for where, kind in steps:
+            study = study.transform(
+                kind, where, pseudocount=added if kind in ("log", "clr") else None
+            )
+        return study
 
     def read(self, table: Path, reading: Reading, *needed: str | None) -> "Study":
         """The study, read and prepared."""
         if self.transform_only and not self.transform:
             raise Dfa4silError("--transform-only needs --transform, such as --transform log.")
         study = reading.read(table, *(self.regress_out or ()), *needed)
+        study = self._with_views(study, table, reading)
+        if self.censor_lower or self.censor_upper:
+            study = study.censor(
+                measuring.limits("--censor-lower", self.censor_lower),
+                measuring.limits("--censor-upper", self.censor_upper),
+            )
         if self.bin_times is not None:
             study = study.bin_times(self.bin_times, self.bin_rule)
         if self.min_fraction is not None or self.min_subjects is not None:
             study = study.drop_rare_biomarkers(self.min_fraction or 0.0, self.min_subjects or 0)
         if self.min_biomarkers is not None:
             study = study.drop_sparse_visits(self.min_biomarkers)
-        if self.transform:
-            study = study.transform(self.transform, self.transform_only)
+        study = self._transformed(study)
         return study.regress_out(self.regress_out) if self.regress_out else study
 
 
@@ -182,6 +241,8 @@ class Model:
         mean: The mean of the factors, such as trend:by=outcome.
         prior: The prior on the loadings.
         residual: What the factors leave of each biomarker.
+        likelihood: How values are measured: gaussian, student_t or counts; or VIEW=NAME, repeated.
+        adjust: Covariates whose effects the model estimates, as plate,age or protein=plate.
         engine: How the kernel and mean are estimated, such as stem:iterations=200.
         alignment: How the factors' signs and labels are matched between draws.
         time_grid: Where the model places the visits, such as reference:size=8.
@@ -192,6 +253,8 @@ class Model:
     mean: str | None = None
     prior: str | None = None
     residual: str | None = None
+    likelihood: Texts = None
+    adjust: Names = None
     engine: str | None = None
     alignment: str | None = None
     time_grid: str | None = None
@@ -201,6 +264,10 @@ class Model:
         made = {kind: values.plugin(kind, text) for kind, text in chosen.items()}
         # A bare name stays a name, so that a preset can give that plugin its own settings.
         bare = {kind: text for kind, text in chosen.items() if ":" not in text and self.preset}
+        if self.likelihood:
+            made["likelihood"] = measuring.likelihood(self.likelihood)
+        if self.adjust:
+            made["adjust"] = measuring.by_view("--adjust", self.adjust, "protein=plate")
         return made | bare | given(preset=self.preset)
 
 

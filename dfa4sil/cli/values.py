@@ -10,6 +10,8 @@ from cyclopts import Parameter, Token
 
 from dfa4sil.errors import Dfa4silError
 
+_TRANSFORMS = ("log", "log1p", "normal_scores", "clr")
+
 
 def _whole(kind: object, tokens: Sequence[Token]) -> int:
     # Cyclopts would round 2.5.
@@ -27,6 +29,17 @@ def _columns(kind: object, tokens: Sequence[Token]) -> list[str]:
     return [name for token in tokens for name in re.split(r",(?=\S)", token.value)]
 
 
+def _transforms(kind: object, tokens: Sequence[Token]) -> list[str]:
+    for item in (items := _names(kind, tokens)):
+        if item.rpartition("=")[2] not in _TRANSFORMS:
+            raise ValueError(f"{item!r} is not known. Choose from {', '.join(_TRANSFORMS)}.")
+    return items
+
+
+def _texts(kind: object, tokens: Sequence[Token]) -> list[str]:
+    return [token.value for token in tokens]
+
+
 Whole = Annotated[int, Parameter(converter=_whole)]
 MaybeWhole = Annotated[int | None, Parameter(converter=_whole)]
 Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
@@ -35,6 +48,10 @@ Names = Annotated[list[str] | None, Parameter(converter=_names, negative=(), jso
 Codes = Annotated[Names, Parameter(allow_leading_hyphen=True)]
 # The same, where a comma and a space are part of one name.
 Columns = Annotated[list[str] | None, Parameter(converter=_columns, negative=(), json_list=False)]
+Texts = Annotated[list[str] | None, Parameter(converter=_texts, negative=(), json_list=False)]
+Transforms = Annotated[
+    list[str] | None, Parameter(converter=_transforms, negative=(), json_list=False)
+]
 
 
 def pairs(flag: str, items: Sequence[str], example: str) -> list[tuple[str, str]]:

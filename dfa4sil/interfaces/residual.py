@@ -19,7 +19,7 @@ class Residuals(Protocol):
         within: The sum of squares about the subject means, (p,).
         n_subjects: The number of subjects with a value, (p,).
         n_values: The number of values, (p,).
-        uneven: Whether cells differ in their noise, φ²/w for a weight w, as under a heavy-tailed likelihood.
+        uneven: Whether each cell's noise is φ²/w, for a weight w, as under a heavy tail.
             `between` and `within` then raise an error, and `by_subject` takes their place.
     """
 

@@ -129,6 +129,16 @@ class Measurement:
             cells[:, part.columns] &= not part.linked
         return cells
 
+    def noise_factors(self, p: int) -> Array:
+        """The noise's variance over φ², (p,), less the wildest 1%, which may make it infinite."""
+        factors = np.ones(p)
+        for part in self.parts:
+            if isinstance(part.likelihood, ScaleMixture):
+                scales, logs = part.likelihood.mixture()
+                shares = np.diff(np.minimum(np.cumsum(np.exp(logs)), 0.99), prepend=0.0)
+                factors[part.columns] = np.average(scales, weights=shares)
+        return factors
+
     def by_pair(self, study: Study) -> bool:
         """Whether a fit needs each residual precision in full, as a serial residual does."""
         return bool(study.is_censored or self.unusual or self.adjustment.terms)

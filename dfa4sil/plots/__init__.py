@@ -13,6 +13,7 @@ from dfa4sil.plots.correlation import (
     kernel_draws,
 )
 from dfa4sil.plots.curves import group_differences, trajectories
+from dfa4sil.plots.measurements import effects, variance_by_view
 from dfa4sil.plots.page import report
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.plots.predictions import biomarker_bands, predictive_check
@@ -27,6 +28,7 @@ __all__ = [
     "correlation_by_time",
     "cross_correlation",
     "cross_validation",
+    "effects",
     "engine_trace",
     "enrichment",
     "group_differences",
@@ -39,5 +41,6 @@ __all__ = [
     "stability",
     "time_grid",
     "trajectories",
+    "variance_by_view",
     "visit_schedule",
 ]

@@ -21,6 +21,7 @@ from dfa4sil import analysis
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.model.specification import KINDS
 from dfa4sil.plots import (
     agreement,
@@ -28,6 +29,7 @@ from dfa4sil.plots import (
     convergence,
     correlation,
     curves,
+    measurements,
     predictions,
     prose,
     selection,
@@ -133,6 +135,7 @@ def report(
         _factors(fit),
         biomarkers,
         _groups(fit, groupings, follow_up),
+        *_measurements(fit),
         _predictions(fit, follow_up),
         _traces(fit),
         _settings(fit),
@@ -198,6 +201,11 @@ def _data(fit: Fit, groupings: list[str], note: str) -> Section:
         ("Times", f"{study.times.min():g} to {study.times.max():g} {unit}"),
         ("Preparation", ", then ".join(study.steps) or "none"),
         *((f"Covariate: {name}", _covariate(cells)) for name, cells in study.covariates.items()),
+        *(
+            (f"By visit: {name}", _covariate(cells))
+            for name, cells in study.visit_covariates.items()
+        ),
+        *((f"View: {view}", count(len(names), "biomarker")) for view, names in study.views.items()),
         *(("Note", line) for line in study.notes),
     ]
     section.table((), rows)
@@ -237,6 +245,9 @@ def _factors(fit: Fit) -> Section:
             "Interpret the stable factors; the panels of the others are shaded below."
         )
         section.figure("Stability", caption, lambda: agreement.stability(fit))
+    if fit.study.views:
+        caption = "A factor that explains several views ties those assays together."
+        section.figure("Variance by view", caption, lambda: measurements.variance_by_view(fit))
     caption = "The change in a biomarker, in its standard deviations, for one unit of a factor."
     section.figure("Loadings", caption, lambda: structure.loading_heatmap(fit))
     varies = "note" in fit.cross_correlation().attrs
@@ -312,6 +323,36 @@ def _groups(fit: Fit, groupings: list[str], follow_up: str | None) -> Section:
     return section
 
 
+def _measurements(fit: Fit) -> list[Section]:
+    """Nothing, for plain Gaussian values."""
+    section = Section("Measurements")
+    with section.trying("Measurements"):
+        measurement = fit._draws.measurement
+        if sentences := prose.measurements(fit):
+            section.text(" ".join(sentences))
+        if measurement.adjustment.terms:
+            caption = "The clearest effects of the covariates that the model adjusted for."
+            section.figure("Effects", caption, lambda: measurements.effects(fit))
+        if any(part.heavy for part in measurement.parts):
+            cells, whole = fit.outliers(), fit.outliers("visit")
+            section.text(
+                f"The fit discounted {count(len(cells), 'value')} to under a quarter of the usual "
+                f"weight, and {count(len(whole), 'visit')} had more of those than chance allows."
+                + " The most discounted are:"
+                * bool(len(cells))
+            )
+            for table in (cells, whole):
+                if len(table):
+                    rows = [[_cell(x) for x in row] for row in table.head(10).to_numpy()]
+                    numeric = [j for j, kind in enumerate(table.dtypes) if kind.kind in "if"]
+                    section.table([name.capitalize() for name in table.columns], rows, numeric)
+    return [section] if section.blocks else []
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.4g}".replace("-", "−") if isinstance(value, float) else str(value)
+
+
 def _predictions(fit: Fit, follow_up: str | None) -> Section:
     section = Section("Predictive checks")
     with section.trying("Hidden visits"):
@@ -353,8 +394,11 @@ def _settings(fit: Fit) -> Section:
     rows = []
     for kind in (kind for kind in KINDS if kind in settings):
         plugin = settings.pop(kind)
-        own = ", ".join(f"{key}={_brief(value)}" for key, value in plugin["settings"].items())
-        rows.append((kind, plugin["name"], f"{plugin['package']} {plugin['version']}", own))
+        by_view = plugin["settings"]["views"] if plugin["name"] == ByView.name else {"": plugin}
+        for view, one in by_view.items():
+            own = ", ".join(f"{key}={_brief(value)}" for key, value in one["settings"].items())
+            label = f"{kind} of {view}" if view else kind
+            rows.append((label, one["name"], f"{one['package']} {one['version']}", own))
     section.text(", ".join(f"{key}={_brief(value)}" for key, value in settings.items()), "code")
     section.table(("Kind", "Plugin", "Package", "Settings"), rows)
     return section

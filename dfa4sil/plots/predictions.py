@@ -28,6 +28,7 @@ from dfa4sil.runtime.arguments import check_count
 _MOST_CELLS = 40_000
 _MOST_DOTS = 5_000
 _BAND_TIMES = 40
+_MARKERS = {0: "o", -1: "v", 1: "^"}
 
 
 def biomarker_bands(
@@ -43,7 +44,8 @@ def biomarker_bands(
 ) -> Figure:
     """A panel for each subject: a biomarker's predictive median and band, and its measurements.
 
-    The band is for a new measurement, so it includes the noise.
+    The band is for a new measurement, so it includes the noise, and any spread of depths and of
+    covariates by visit. A triangle marks a limit.
 
     Args:
         fit: The fitted model.
@@ -87,6 +89,8 @@ def biomarker_bands(
         ax, len(shown), columns=3, size=(4.5, 1.9), sharex=True, sharey=True
     )
     label, logarithmic = scale_label(study, g, original_units)
+    linked = any(part.linked and g in part.columns for part in fit._draws.measurement.parts)
+    counted = linked and np.nanmin(study.values[:, g]) >= 0 and np.nanmax(study.values[:, g]) > 30
     for one, i, own, grid, band in zip(axes, shown, visits, grids, bands, strict=True):
         seen = study.values[own, g]
         if original_units:
@@ -95,7 +99,20 @@ def biomarker_bands(
             one.vlines(grid, band[1], band[2], color=canvas.BLUE, alpha=0.2, linewidth=8)
         one.fill_between(grid, band[1], band[2], color=canvas.BLUE, alpha=0.2, linewidth=0)
         one.plot(grid, band[0], color=canvas.BLUE, marker="_" if len(grid) == 1 else "")
-        one.plot(study.times[own], seen, "o", color=canvas.ORANGE, markersize=4)
+        for side, marker in _MARKERS.items():
+            if (cells := study.censored[own, g] == side).any() or not side:
+                face = "white" if side else canvas.ORANGE
+                one.plot(
+                    study.times[own][cells],
+                    seen[cells],
+                    marker,
+                    color=canvas.ORANGE,
+                    markerfacecolor=face,
+                    markersize=5 if side else 4,
+                )
+        if counted:
+            one.set_yscale("symlog", linthresh=1, linscale=0.3)
+            one.yaxis.set_major_formatter("{x:g}")
         canvas.title(one, canvas.plain(f"{study.subject_column} {study.subjects[i]}"))
         if logarithmic:
             one.set_yscale("log")
@@ -109,6 +126,10 @@ def biomarker_bands(
         Line2D([], [], color=canvas.BLUE, label="median"),
         Patch(color=canvas.BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:g}% band"),
     ]
+    for side in np.setdiff1d(np.concatenate([study.censored[own, g] for own in visits]), 0):
+        limit = Line2D([], [], color=canvas.ORANGE, markerfacecolor="white", linestyle="")
+        limit.set(marker=_MARKERS[side], label=f"{'below' if side < 0 else 'above'} this limit")
+        handles.insert(1, limit)
     canvas.legend(axes, handles, ax is None)
     return figure
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.results import Fit
 from dfa4sil.results.naming import is_unstable, numbered
 from dfa4sil.results.text import from_chains
@@ -70,6 +71,37 @@ def _preparation(study: Study) -> list[str]:
     return sentences
 
 
+def measurements(fit: Fit) -> list[str]:
+    """Views, likelihoods but the Gaussian, limits and adjustment, from the settings alone."""
+    study, settings, sentences = fit.study, fit.settings, []
+    if len(study.views) > 1:
+        views = ", ".join(f"{view} ({len(names):,})" for view, names in study.views.items())
+        sentences.append(f"The biomarkers came from {len(study.views)} assays: {views}.")
+    chosen = settings.get("likelihood", {"name": "gaussian"})
+    for view, one in (
+        chosen["settings"]["views"] if chosen["name"] == ByView.name else {"": chosen}
+    ).items():
+        which = f"The {view} values" if view else "The values"
+        if one["name"] == "student_t":
+            nu = one["settings"]["degrees_of_freedom"]
+            sentences.append(f"{which} had Student-t noise on {nu:g} degrees of freedom.")
+        elif one["name"] == "counts":
+            depth = one["settings"]["depth"] or "each visit's total"
+            sentences.append(f"{which} were Poisson log-normal counts, with {depth} as the depth.")
+        elif one["name"] != "gaussian":
+            sentences.append(f"{which} had the likelihood '{one['name']}' ({one['package']}).")
+    if study.is_censored:
+        limits = count(int(np.count_nonzero(study.censored)), "value")
+        sentences.append(f"{limits} beyond a limit of detection entered as censored.")
+    adjust = settings.get("adjust") or []
+    for view, names in (
+        adjust.items() if isinstance(adjust, dict) else [("", adjust)] * bool(adjust)
+    ):
+        on = f"each {view} biomarker" if view else "each biomarker"
+        sentences.append(f"The effects of {', '.join(names)} on {on} were estimated in the model.")
+    return sentences
+
+
 def _resampling(fit: Fit) -> list[str]:
     """What the intervals include, and which factors were stable."""
     if fit._refits is None:
@@ -116,6 +148,7 @@ def methods(fit: Fit) -> str:
         f"followed a Gaussian process of unit variance, with {named('kernel')} and "
         f"{named('mean')}{f' by {by}' if by else ''}. What they left of each biomarker was "
         f"modelled by {named('residual')}. Missing values were left out of the likelihood.",
+        *measurements(fit),
     ]
     if "note" in fit.cross_correlation().attrs:
         sentences.append(

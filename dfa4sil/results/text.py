@@ -1,10 +1,11 @@
 """A fit in a few lines of text."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.model.specification import KINDS
 from dfa4sil.results.naming import factor_label, is_unstable
 
@@ -21,10 +22,19 @@ def from_chains(fit: "Fit") -> bool:
     return "r_hat" in found and not found["r_hat"].isnull().all()
 
 
+def _named(plugin: dict[str, Any]) -> str:
+    if plugin["name"] != ByView.name:
+        return plugin["name"]
+    views = plugin["settings"]["views"]
+    return "{" + ", ".join(f"{view}: {one['name']}" for view, one in views.items()) + "}"
+
+
 def overview(fit: "Fit") -> list[str]:
     """What was fitted, with which settings, and for how long."""
     study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
-    plugins = ", ".join(f"{kind}={settings[kind]['name']}" for kind in KINDS if kind in settings)
+    plugins = ", ".join(f"{kind}={_named(settings[kind])}" for kind in KINDS if kind in settings)
+    if adjust := settings.get("adjust"):
+        plugins += f", adjust={adjust}"
     if settings.get("preset", "paper") != "paper":
         plugins = f"preset={settings['preset']}: {plugins}"
     draws = f"{sizes['chain']} chains of {sizes['draw']} draws"

@@ -8,6 +8,7 @@ from dfa4sil.testing._alignment import check_alignment
 from dfa4sil.testing._engine import check_engine
 from dfa4sil.testing._examination import CheckFailed
 from dfa4sil.testing._kernel import check_kernel
+from dfa4sil.testing._likelihood import check_likelihood
 from dfa4sil.testing._mean import check_mean
 from dfa4sil.testing._prior import check_prior
 from dfa4sil.testing._residual import check_residual
@@ -18,6 +19,7 @@ __all__ = [
     "check_alignment",
     "check_engine",
     "check_kernel",
+    "check_likelihood",
     "check_mean",
     "check_prior",
     "check_residual",

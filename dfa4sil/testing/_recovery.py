@@ -74,7 +74,13 @@ def check_without_sampling(exam: Examination, study: Study, truth: Any) -> None:
         require(fall < 1e-6 * abs(bounds[-1]), f"the engine's bound fell by {fall:.3g}.")
 
 
-def recovered(exam: Examination, study: Study, truth: Any, engine: str | None = None) -> Fit:
+def recovered(
+    exam: Examination,
+    study: Study,
+    truth: Any,
+    engine: str | None = None,
+    tolerance: float = _LOADING_TOLERANCE,
+) -> Fit:
     """A short fit with the plugin, in the truth's labels, that has found the truth."""
     plugins = {"engine": engine or find("engine", "stem").cls(iterations=24)}  # type: ignore[call-arg]
     settings: dict[str, Any] = plugins | {exam.plugin.kind: exam.plugin}
@@ -88,7 +94,7 @@ def recovered(exam: Examination, study: Study, truth: Any, engine: str | None = 
     estimate, true = result.loadings()["estimate"].to_numpy(), truth.loadings.to_numpy()
     worst = np.unravel_index(np.abs(estimate - true).argmax(), true.shape)
     require(
-        abs(estimate[worst] - true[worst]) < _LOADING_TOLERANCE,
+        abs(estimate[worst] - true[worst]) < tolerance,
         f"in a simulation, a loading of {true[worst]:.2f} was estimated as {estimate[worst]:.2f}.",
     )
     found, wanted = result.cross_correlation()["estimate"][0, 1], truth.cross_correlation[0, 1]
