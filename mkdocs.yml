@@ -8,6 +8,7 @@ nav:
   - index.md
   - Start:
       - quickstart.md
+      - two-hospitals.md
       - tutorial.md
       - application.md
       - two-assays.md

@@ -1,6 +1,6 @@
 """Runs the Python in the tutorials, and checks what their prose says of the results.
 
-`python tests/test_docs.py` redraws their figures in docs/figures.
+`python tests/test_docs.py [PAGE ...]` redraws their figures in docs/figures.
 """
 
 import contextlib
@@ -8,11 +8,13 @@ import os
 import re
 import shlex
 import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 import dfa4sil
@@ -22,7 +24,7 @@ from dfa4sil.cli.commands import app
 matplotlib.use("agg")
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["quickstart", "tutorial", "application", "two-assays"]
+PAGES = ["quickstart", "two-hospitals", "tutorial", "application", "two-assays"]
 BLOCK = re.compile(
     r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.DOTALL | re.MULTILINE
 )
@@ -57,8 +59,35 @@ def doubts_beyond_the_rotation(fit):
 
 def test_the_quick_start():
     found = execute("quickstart")
-    assert not doubts_beyond_the_rotation(found["fit"])
+    assert not found["fit"].warnings
+    assert found["stability"]["stable"].any()
     assert Path("loadings.png").is_file()
+
+
+def fetch_zoodsma(reference_data):
+    shutil.copy(Path(reference_data) / "published" / "zoodsma.RData", ".")
+
+
+def test_two_hospitals(reference_data):
+    pytest.importorskip("rdata")
+    fetch_zoodsma(reference_data)
+    check_two_hospitals(execute("two-hospitals"))
+
+
+def check_two_hospitals(found):
+    fit, again, factor = found["fit"], found["again"], found["factor"]
+    assert (fit.study.n_subjects, fit.study.n_biomarkers) == (252, 63)
+    assert (again.fit.study.n_subjects, again.fit.study.n_biomarkers) == (143, 62)
+    assert not fit.warnings
+    loadings = fit.loadings(standardized=True)["estimate"].sel(factor=factor).to_series()
+    sign = np.sign(loadings["OSM"])
+    assert (sign * loadings[["TRAIL", "TRANCE", "CCL23", "OSM"]] * [-1, -1, 1, 1] > 0.4).all()
+    assert again["replicated"][factor]
+    assert not again["replicated"][again["stable"]].all()
+    first, second = (sign * found[name].loc[factor] for name in ("in_breda", "in_radboud"))
+    assert 0.8 < first["difference"] < min(1.3, second["difference"])
+    assert (first > 0).all()
+    assert (second > 0).all()
 
 
 def test_the_tutorial():
@@ -125,5 +154,6 @@ def save_small(figure, path):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         fetch_infants(os.environ["DFA4SIL_REFERENCE_DATA"])
-        for name in PAGES:
+        fetch_zoodsma(os.environ["DFA4SIL_REFERENCE_DATA"])
+        for name in sys.argv[1:] or PAGES:
             execute(name, save_small)
