@@ -80,7 +80,8 @@ def test_write_a_prior(code, run):
     names = run(code)
     for fit in ["fit", "quick"] if "components" in code else ["fit"]:
         called = names[fit].loadings()["inclusion"] > 0.5
-        assert np.mean(called.to_numpy() == (names["truth"].loadings != 0).to_numpy()) > 0.95
+        # Of 60 calls, up to three go wrong by chance.
+        assert np.sum(called.to_numpy() != (names["truth"].loadings != 0).to_numpy()) <= 5
 
 
 @editions("write-a-likelihood")

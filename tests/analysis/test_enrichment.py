@@ -56,24 +56,25 @@ def test_names_match_by_alias_and_case_unless_case_tells_them_apart():
         over_representation(["z"], MEASURED, SETS)
 
 
-def test_a_factor_is_enriched_in_its_own_pathway(fit, tmp_path):
+def test_a_factor_is_enriched_in_its_own_pathway(fit, quick_fit, tmp_path):
     names, path = fit.study.biomarkers, tmp_path / "sets.gmt"
     lines = [("first", "", *names[:6]), ("second", "", *names[6:10])]
     path.write_text("\n".join(map("\t".join, lines)), encoding="utf-8")
-    result = enrich(fit, 2, path)
+    result = enrich(fit, 2, path, top=4)
     assert result.table["pathway"][0] == "second"
     assert result.table["p"][0] == pytest.approx(1 / 495)
     assert (result.background, result.unmatched) == (names, names[10:])
     assert "factor 2: 4 of 12" in repr(result)
+    positive = quick_fit(fit.study.select(biomarkers=names[6:10]), 1).align_to([[1.0]] * 4)
     with pytest.raises(Dfa4silError, match="clear negative loading"):
-        enrich(fit, 2, path, direction="negative")
+        enrich(positive, 1, path, direction="negative")
 
 
 def test_a_column_of_the_annotation_serves_as_pathways(fit, monkeypatch):
     names = fit.study.biomarkers
     about = pd.DataFrame({"Pathway": ["first"] * 6 + ["second"] * 4 + [None] * 2}, names)
     monkeypatch.setattr(fit, "study", attrs.evolve(fit.study, annotation=about))
-    assert enrich(fit, 2, "pathway").table["p"][0] == pytest.approx(1 / 495)
+    assert enrich(fit, 2, "pathway", top=4).table["p"][0] == pytest.approx(1 / 495)
 
 
 @pytest.mark.parametrize(

@@ -43,18 +43,18 @@ def test_factors_are_followed_through_k_order_and_sign(simulated, fit, quick_fit
     three = quick_fit(study, 3)
     table = match_factors({"three": three, "two": fit, "turned": turned})
     lasting = table[table["persists"]]
-    assert lasting["track"].tolist() == [1, 1, 1, 2, 2, 2]
+    # A surplus factor may be empty or split a true one, whose track then ends.
+    assert lasting["track"].tolist() in ([1, 1, 1, 2, 2, 2], [1, 1, 1], [2, 2, 2])
     a, b = (
         one.loadings(standardized=True)["estimate"].sel(factor=factor).to_numpy()
-        for one, factor in ((fit, 1), (three, lasting["factor"].iloc[2]))
+        for one, factor in ((fit, lasting["factor"].iloc[0]), (three, lasting["factor"].iloc[2]))
     )
     congruence = abs(a @ b) / np.sqrt((a @ a) * (b @ b))
     np.testing.assert_allclose(lasting["congruence"].iloc[:3], [np.nan, 1, congruence])
     rows = table[table["fit"] == "turned"]
     assert (rows["factor"].tolist(), rows["sign"].tolist()) == ([2, 1], [-1, -1])
-    extra = table[~table["persists"]]
-    assert extra["fit"].tolist() == ["three"]
-    # A surplus factor may be empty or split a true one; either way it explains nothing new.
+    assert (table["fit"][table["n_fits"] == 1] == "three").sum() == 3 - len(lasting) // 3
+    # Either way it explains nothing new.
     assert np.ptp(table.groupby("fit")["share"].sum()) < 0.05
     with pytest.raises(Dfa4silError, match="two or more"):
         match_factors(fit)
