@@ -21,22 +21,24 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.conditioning import Conditioner
 
 _MOST_KNOTS = 12
-_VISITS_A_KNOT = 15
 # The prior change from one knot to the next, in a factor's standard deviations: all but free.
 _STEP_SD = 3.0
 
 
 def place_knots(times: Array, n_groups: int) -> Array:
-    """The visits' own times if they are few, or else quantiles; and one beyond each end.
+    """The times of a schedule that nine visits in ten keep, or else quantiles; and two beyond.
 
     No visit informs the outer two, so intervals widen outside the study.
     """
-    knots, counts = np.unique(times, return_counts=True)
-    if len(knots) > _MOST_KNOTS:
-        size = int(np.clip(len(times) / n_groups / _VISITS_A_KNOT, 3, _MOST_KNOTS))
+    distinct, counts = np.unique(times, return_counts=True)
+    chosen = np.flatnonzero(counts >= counts.max() / 4)
+    if len(chosen) > _MOST_KNOTS or counts[chosen].sum() < 0.9 * len(times):
+        size = int(np.clip(round((len(times) / n_groups) ** (1 / 3)), 3, _MOST_KNOTS))
         # The root keeps a time that everyone shares, such as baseline, from taking most knots.
         mass = np.cumsum(np.sqrt(counts)) - np.sqrt(counts) / 2
-        knots = np.interp(np.linspace(mass[0], mass[-1], size), mass, knots)
+        # Knots between whole days would be told apart only by noise, so each goes to a visit.
+        chosen = np.abs(mass - np.linspace(mass[0], mass[-1], size)[:, None]).argmin(axis=1)
+    knots = distinct[np.unique([0, *chosen, len(distinct) - 1])]
     reach = np.ptp(knots) or 1.0
     return np.r_[knots[0] - reach, knots, knots[-1] + reach]
 

@@ -19,6 +19,8 @@ def dense_subject(fit, draw, i, grid):
         return table.reshape(len(s), len(t), k, k).swapaxes(1, 2).reshape(len(s) * k, -1)
 
     times, x = study.times[rows], units.values(study.values[rows]) - draw.mean @ draw.loadings.T
+    if draw.effects is not None:
+        x = x - draw.effects[0]
     intercept, noise = fit._draws.plugin("residual").variances(draw.residual)
     q, seen = len(times), ~np.isnan(x.ravel())
     residual = np.kron(np.ones((q, q)), np.diag(intercept)) + np.kron(np.eye(q), np.diag(noise))
@@ -67,7 +69,12 @@ def test_the_estimate_and_every_jackknife_value_are_exact(small_fit):
 
 
 @pytest.mark.parametrize(
-    ("times", "inner"), [(np.tile([0.0, 1, 30], 50), [0, 1, 30]), (np.arange(91.0), [0, 45, 90])]
+    ("times", "inner"),
+    [
+        (np.r_[np.tile([0.0, 1, 7, 30], 50), 2, 29], [0, 1, 7, 30]),
+        (np.arange(91.0), [0, 30, 60, 90]),
+        (np.r_[np.zeros(100), np.repeat(np.arange(1.0, 15), 9)], [0, 3, 6, 10, 14]),
+    ],
 )
 def test_knots_are_the_schedule_or_else_quantiles(times, inner):
     np.testing.assert_allclose(place_knots(times, 2)[1:-1], inner)
