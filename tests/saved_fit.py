@@ -3,10 +3,11 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 import dfa4sil
 from dfa4sil.results.file import FORMAT_VERSION
-from dfa4sil_plugins.means import Trend
-from support import as_study, quick_fit, small_table
+from support import as_study, quiet_fit, small_table
 
 SAVED = Path(__file__).parent / "data"
 
@@ -31,7 +32,8 @@ def sample():
         "b": table.drop(columns=["b0", "b1", "b2", "b3"]),
     }
     study = dfa4sil.join({name: as_study(part) for name, part in views.items()}).transform("log")
-    return quick_fit(study, draws=8, mean=Trend(by="arm"), residual="drift")
+    study = study.censor(lower={"b0": float(np.nanquantile(study.values[:, 0], 0.2))})
+    return quiet_fit(study, None, preset="robust", adjust=["arm"], draws=8, resamples=4, workers=1)
 
 
 if __name__ == "__main__":

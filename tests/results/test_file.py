@@ -131,7 +131,7 @@ def test_a_changed_byte_is_noticed(saved, small_fit, what, sealed):
         "a setting": b'0, "chains"',
     }[what]
     whole = bytearray((saved if sealed else without_seal(saved)).read_bytes())
-    whole[whole.index(sought)] ^= 1
+    whole[whole.rindex(sought)] ^= 1
     saved.write_bytes(whole)
     with pytest.raises(Dfa4silError, match="damaged"):
         dfa4sil.load(saved)
