@@ -15,6 +15,7 @@ nav:
   - Analyse:
       - reading.md
       - fitting.md
+      - robust.md
       - choosing.md
       - choosing-a-model.md
       - measurements.md
@@ -29,6 +30,7 @@ nav:
       - performance.md
       - simulation.md
       - engines.md
+      - variational.md
   - Extend:
       - write-a-kernel.md
       - write-an-engine.md
