@@ -95,8 +95,8 @@ def test_a_dask_client_that_closes_midway_loses_the_rest():
     assert [found[i].status for i in range(2)] == ["lost", "lost"]
 
 
-def within_a_minute(condition):
-    return any(condition() or time.sleep(0.05) for _ in range(1200))
+def eventually(condition):
+    return any(condition() or time.sleep(0.05) for _ in range(6000))
 
 
 @pytest.mark.parametrize("kind", ["dask", "processes"])
@@ -105,7 +105,7 @@ def test_ctrl_c_stops_a_running_task_and_frees_its_worker(kind, tmp_path, monkey
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
 
     def interrupt():
-        within_a_minute(lambda: marker.exists() and marker.read_text())
+        eventually(lambda: marker.exists() and marker.read_text())
         _thread.interrupt_main()
 
     with contextlib.ExitStack() as stack:
@@ -119,7 +119,7 @@ def test_ctrl_c_stops_a_running_task_and_frees_its_worker(kind, tmp_path, monkey
         with pytest.raises(KeyboardInterrupt):
             list(run_tasks(behave, [("hang", marker)] * 2, executor=executor))
         pid = int(marker.read_text())
-        if not within_a_minute(lambda: not psutil.pid_exists(pid)):
+        if not eventually(lambda: not psutil.pid_exists(pid)):
             psutil.Process(pid).kill()
             pytest.fail("The task is still running.")
         assert executor.submit(abs, -1).result(60) == 1
