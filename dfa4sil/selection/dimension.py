@@ -35,6 +35,7 @@ _NEAR = 2
 _SOFTNESS = 0.02
 # Else one wild value, or a biomarker that is constant in one half, would decide the likelihood.
 _POOLING, _WILD = 0.5, 4.0
+_LIGHT_POOLING = 0.1
 
 
 @attrs.frozen(eq=False)
@@ -83,11 +84,24 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
         gains.append(new - height)
         agreed.append(count)
         if gains[-1] < _LEAST_GAIN:
-            return Dimension(k - 1 if k - 1 <= best + _NEAR else best, gains, agreed)
+            if k - 1 <= best + _NEAR:
+                best = k - 1 and _with_small_factors(pairs, k - 1, min(most, k - 1 + _NEAR))
+            break
         height, best = new, 1 + int(np.argmax(agreed - _COST * np.arange(k)))
         if k >= best + _PATIENCE:
             break
     return Dimension(best, gains, agreed)
+
+
+def _with_small_factors(pairs: list[list[tuple[Level, Level]]], k: int, most: int) -> int:
+    """Pooled noise hides a factor with few biomarkers, so once the gain has ended, pool less."""
+    height = -np.inf
+    for tried in range(k, most + 1):
+        new = np.mean([_trial(pair, tried, _LIGHT_POOLING)[0] for pair in pairs])
+        if new < height + _LEAST_GAIN:
+            break
+        k, height = tried, new
+    return k
 
 
 def _levels(spec: Specification) -> tuple[Level, Level]:
@@ -96,19 +110,21 @@ def _levels(spec: Specification) -> tuple[Level, Level]:
     return levels_of(Ragged(values, ragged.times, ragged.offsets), spec.weights)
 
 
-def _trial(pair: list[tuple[Level, Level]], k: int) -> tuple[float, float]:
+def _trial(
+    pair: list[tuple[Level, Level]], k: int, pooling: float = _POOLING
+) -> tuple[float, float]:
     """Each half's mean log-likelihood under the other's k factors, and how many they agree on."""
     height, rotated = 0.0, []
     for own, other in (pair, pair[::-1]):
         used = [(a, b) for a, b in zip(own, other, strict=True) if a.counts.any()]
         levels = [level for level, _ in used]
-        loadings, information = fit_levels(levels, max(k, 1), np.random.default_rng(0), _POOLING)
+        loadings, information = fit_levels(levels, max(k, 1), np.random.default_rng(0), pooling)
         # Biomarkers that are only noise would hide a factor with few.
         size = np.einsum("ga,gab,gb->g", loadings, information, loadings) + 1e-12
         loadings *= bool(k) * np.maximum(1 - ((k + np.sqrt(8 * k)) / size) ** 2, 0.0)[:, None]
         for level, held_out in used:
             level.expect(loadings)
-            level.update_noise(loadings, _POOLING)
+            level.update_noise(loadings, pooling)
             height += held_out.log_likelihood(loadings, level) / 2
         covariance = np.mean([level.covariance for level in levels], axis=0)
         rotated.append(_varimax(loadings @ np.linalg.cholesky(covariance)))

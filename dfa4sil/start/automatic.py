@@ -22,20 +22,29 @@ from dfa4sil.start.smooth_rotation import has_zeros, smooth_rotations
 _MOST_ROUNDS = 2
 
 
-def automatic_start(
-    evidence: Evidence, pilots: Pilots, zeros: bool = True
-) -> tuple[Chain, RotationCheck]:
-    """A chain near the posterior's main mode.
+def smooth_start(
+    evidence: Evidence, pilots: Pilots, zeros: bool
+) -> tuple[Chain, RotationCheck] | None:
+    """The start under a dense prior, or None if it finds the small loadings to be real zeros.
 
-    Without `zeros`, it is known that a dense prior finds none, and the sparse search is spared.
+    Without `zeros`, it is known that they are not, and the sparse search is spared.
     """
-    rng, prior = pilots.rng, pilots.model.prior
-    rotations = search_rotations(evidence, rng) if zeros else []
-    if prior.dense:
-        smooth = smooth_rotations(evidence, prior, rotations[:1])
-        if not (zeros and has_zeros(smooth[0])):
-            chain = pilots.run(smooth[0])
-            return chain, attrs.evolve(rival(smooth), misfit=pilots.misfit, zeros=False)
+    sparse = search_rotations(evidence, pilots.rng, 1) if zeros else []
+    rotations = smooth_rotations(evidence, pilots.model.prior, sparse)
+    if zeros and has_zeros(rotations[0]):
+        return None
+    chain, correlation = pilots.run(rotations[0]), rotations[0].correlation
+    # The kernel has not shaped this rotation, and need only be able to express it.
+    covariance = chain.process.covariance
+    nearest = covariance.at_lag(covariance.pack(covariance.kernel.initial(correlation), 1e-3), 0.0)
+    misfit = min(pilots.misfit, float(np.abs(nearest - correlation).max()))
+    return chain, attrs.evolve(rival(rotations), misfit=misfit, zeros=False)
+
+
+def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, RotationCheck]:
+    """A chain near the posterior's main mode."""
+    rng = pilots.rng
+    rotations = search_rotations(evidence, rng)
     for _ in range(_MOST_ROUNDS):
         chain = pilots.run(rotations[0])
         rotations = search_rotations(pilots.evidence(chain), rng)

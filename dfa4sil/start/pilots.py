@@ -206,14 +206,15 @@ def first_look(
     rng: np.random.Generator,
     prepare: Callable[[Chain], None],
     journal: Journal,
+    pooling: float,
 ) -> tuple[Evidence, Pilots]:
     """A factor analysis, and pilots to suit the engine. `prepare` is applied to their chains."""
     if engine.deterministic:
         rng = np.random.default_rng(0)
     evidence, between, within = factor_analysis(
-        model.process.ragged, model.process.k, rng, engine.noise_pooling, model.process.weights
+        model.process.ragged, model.process.k, rng, pooling, model.process.weights
     )
     arguments = model, model.residual.initial(between, within), rng, prepare, journal
     if engine.deterministic:
-        return evidence, ExactPilots(*arguments, pooling=engine.noise_pooling)
+        return evidence, ExactPilots(*arguments, pooling=pooling)
     return evidence, Pilots(*arguments)

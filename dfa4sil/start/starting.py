@@ -1,6 +1,7 @@
 """Which start a fit gets."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Engine
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.specification import Model
-from dfa4sil.start.automatic import automatic_start
+from dfa4sil.start.automatic import automatic_start, smooth_start
 from dfa4sil.start.guided import guided_start
 from dfa4sil.start.pilots import first_look
 from dfa4sil.start.warm import WarmStart
@@ -26,14 +27,17 @@ def start_chain(
 ) -> tuple[Chain, RotationCheck]:
     """The chain that the engine goes on with. `prepare` is applied to each chain that is made.
 
-    `zeros` is as in `automatic_start`.
+    `zeros` is as in `smooth_start`.
     """
+    look = partial(first_look, model, engine, rng, prepare, journal)
+    found, pooling = None, engine.noise_pooling
     if warm is not None:
-        chain, check = warm.chain(model, engine, rng, prepare, journal), RotationCheck()
-    else:
-        look = first_look(model, engine, rng, prepare, journal)
-        free = model.roles.exchangeable
-        chain, check = automatic_start(*look, zeros) if free else guided_start(*look)
+        found = warm.chain(model, engine, rng, prepare, journal), RotationCheck()
+    elif model.prior.dense and model.roles.exchangeable:
+        # If the zeros are real, the model fits as it is, and pooling would only bias it.
+        found, pooling = smooth_start(*look(pooling), zeros), 0.0
+    search = automatic_start if model.roles.exchangeable else guided_start
+    chain, check = found or search(*look(pooling))
     chain.rng = rng
     chain.measure(model.sites)
     return chain, check

@@ -107,7 +107,7 @@ class WarmStart:
         loadings, kernel, mean = start.loadings, start.kernel, start.mean
         if start.residual is None:
             # A chain with a guessed kernel would shear the loadings, so a pilot fits it first.
-            pilots = first_look(model, engine, rng, prepare, journal)[1]
+            pilots = first_look(model, engine, rng, prepare, journal, engine.noise_pooling)[1]
             return pilots.run(rotation_of(loadings, process.ragged))
         if kernel is None:
             assert start.correlation is not None

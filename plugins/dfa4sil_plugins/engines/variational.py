@@ -20,6 +20,7 @@ from dfa4sil.interfaces import (
 
 _FEWEST_LOADINGS = 250
 _VALUES_A_LOADING = 400
+_NEARLY_ZERO = 0.002
 _PARTS = ("shares", "centres", "spreads", "divergence")
 
 
@@ -42,6 +43,7 @@ class Variational(Engine):
             kernel that is a little wrong has a say in what the factors mean.
         pooling: In the first stage, this share of each biomarker's residual covariance is the
             average biomarker's. A cluster of near-copies then cannot take a factor for itself.
+            If a dense prior has found real zeros, the model fits, and nothing is pooled.
         tolerance: A stage ends once an iteration gains, or moves, less than this for each loading.
             A model counts as having at least 250, and one for every 400 values.
         max_iterations: The most iterations in all.
@@ -104,6 +106,8 @@ class Variational(Engine):
     def _begin(self, run: Run) -> None:
         """Loadings with no uncertainty have no finite bound, so this step is not counted."""
         expectation = run.expect()
+        zeros = run.prior.dense and np.quantile(np.abs(run.loadings), 0.25) < _NEARLY_ZERO
+        run.memory["pooling"] = np.array(0.0 if zeros else self.pooling)
         # A trend can take most of a factor's variance, and must not make its loadings small.
         total = np.diag(_total_covariance(run, expectation))
         run.memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
@@ -112,9 +116,6 @@ class Variational(Engine):
 
     def final_draws(self, run: Run, n: int) -> Array:
         return _approximation(run).draw(n, run.rng) @ run.memory["turn"].T
-
-    def _pooling(self, stage: int) -> float:
-        return self.pooling if stage == 1 else 0.0
 
     def _searching(self, run: Run) -> bool:
         """Whether this is the first of two stages."""
@@ -133,7 +134,7 @@ class Variational(Engine):
         memory = run.memory
         expectation = run.expect(_covariance(_approximation(run), memory["turn"]))
         bound = expectation.log_likelihood + float(memory["prior_density"] - memory["divergence"])
-        return expectation, bound + run.log_prior(pooling=self._pooling(int(memory["stage"])))
+        return expectation, bound + run.log_prior(pooling=float(memory["pooling"]))
 
     def _improve(self, run: Run, expectation: Expectation, tolerance: float) -> None:
         """One step each for the loadings, the residual and the kernel.
@@ -145,7 +146,7 @@ class Variational(Engine):
         if stage == 1:
             self._improve_loadings(run, expectation)
         covariance = _covariance(_approximation(run), memory["turn"])
-        run.improve_residual(covariance, pooling=self._pooling(stage))
+        run.improve_residual(covariance, pooling=float(memory["pooling"]))
         new = run.maximise(expectation.moments, tolerance=tolerance)
         memory["turn"] = memory["turn"] * new.scale[:, None]
         # EM crawls where a nugget tends to 0, so the kernel is given Nesterov's momentum.
@@ -181,7 +182,7 @@ class Variational(Engine):
         memory = run.memory
         scale = run.transform(memory["turn"])
         memory |= {"turn": np.diag(scale), "stage": np.array(2), "bound": np.array(-np.inf)}
-        memory["run_up"] = np.array(0)
+        memory |= {"run_up": np.array(0), "pooling": np.array(0.0)}
 
 
 def _approximation(run: Run) -> Approximation:
