@@ -45,10 +45,10 @@ def _space_congruence(whole: Array, parts: Array) -> float:
 
     def basis(loadings: Array) -> Array:
         vectors, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
-        return np.where((sizes > 1e-6)[..., None, :], vectors, 0.0).astype(float)
+        return np.where((sizes > 1e-6)[..., None, :], vectors, 0.0)
 
     def cosine(a: Array, b: Array) -> Array:
-        return np.linalg.svd(a.mT @ b, compute_uv=False)[..., -1]
+        return np.linalg.svd(a.mT @ b, compute_uv=False)[..., -1].astype(float)
 
     whole, parts = basis(whole), basis(parts)
     return float(_expected(cosine(parts[:, 0], parts[:, 1]), cosine(parts, whole)))

@@ -97,7 +97,7 @@ def _with_small_factors(pairs: list[list[tuple[Level, Level]]], k: int, most: in
     """Pooled noise hides a factor with few biomarkers, so once the gain has ended, pool less."""
     height = -np.inf
     for tried in range(k, most + 1):
-        new = np.mean([_trial(pair, tried, _LIGHT_POOLING)[0] for pair in pairs])
+        new = float(np.mean([_trial(pair, tried, _LIGHT_POOLING)[0] for pair in pairs]))
         if new < height + _LEAST_GAIN:
             break
         k, height = tried, new
