@@ -24,7 +24,7 @@ from dfa4sil.cli.commands import app
 matplotlib.use("agg")
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["quickstart", "two-hospitals", "tutorial", "application", "two-assays"]
+PAGES = ["quickstart", "two-hospitals", "tutorial", "application"]
 BLOCK = re.compile(
     r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.DOTALL | re.MULTILINE
 )
@@ -153,7 +153,6 @@ def save_small(figure, path):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        fetch_infants(os.environ["DFA4SIL_REFERENCE_DATA"])
         fetch_zoodsma(os.environ["DFA4SIL_REFERENCE_DATA"])
         for name in sys.argv[1:] or PAGES:
             execute(name, save_small)

@@ -25,8 +25,8 @@ from dfa4sil.model.specification import design_matrix
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.study import Study
 
-# A fixed number, so that a subject's result does not depend on who else is asked about.
-_SITE_STEPS = 25
+# Fixed numbers, so that a subject's result does not depend on who else is asked about.
+_SITE_STEPS, _FURTHER_SITE_STEPS = 14, 3
 
 
 @attrs.frozen(eq=False)
@@ -180,7 +180,7 @@ class Conditioner:
 
     def settle(self, draw: Draw) -> tuple[Sites, Slopes]:
         """Fit the stand-ins to this draw."""
-        for step in range(_SITE_STEPS):
+        for step in range(_FURTHER_SITE_STEPS if self._settled else _SITE_STEPS):
             slopes = self._slopes(draw)
             sites = reweighted(self.sites, self.cells, slopes, self.weighting.noise, reach(step))
             self.sites = propagated(sites, self.cells, slopes)

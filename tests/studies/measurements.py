@@ -159,9 +159,15 @@ def genera(fit, given):
 
 def diets(fit, given):
     study = cohort("infant")["genus"].drop_sparse_visits()
+    # TEMPTED takes no subject with one visit.
+    study = study.select(subjects=np.diff(study.offsets) > 1)
     diet = study.covariates["diet"]
     groups = (diet == "Breast milk").to_numpy()
-    table = analysis.subject_summaries(fit(study, 2, likelihood="counts"))
+    table = analysis.subject_summaries(
+        fit(study, 2, likelihood="counts", draws=20),
+        window=(study.times.min(), study.times.max()),
+        draws=10,
+    )
     print(
         "  two factors:", told_apart(table[["factor1_level", "factor2_level"]].to_numpy(), groups)
     )
@@ -227,7 +233,7 @@ def views(fit, given):
 
 def labour(fit, given):
     study = dfa4sil.join(cohort("labour"))
-    result = fit(study, 5, resamples=20)
+    result = fit(study, 5, resamples=8, draws=40)
     at_visits = prediction.predict(
         result._draws, result._cohort, study.visit_subjects, study.times, "factors", np.array([0.5])
     )[0]
