@@ -95,7 +95,9 @@ class Linked:
         mode, sd = self._peak(mean, variance)
         heights = self._height(mode + sd * _SCORES[:, None], mean, variance) + _LOG_WEIGHTS[:, None]
         top = heights.max(axis=0)
-        mass, first, second = _SCORES ** np.arange(3)[:, None] @ np.exp(np.maximum(heights - top, -50.0))
+        mass, first, second = _SCORES ** np.arange(3)[:, None] @ np.exp(
+            np.maximum(heights - top, -50.0)
+        )
         first /= mass
         log_mass = top + np.log(mass * sd / np.sqrt(variance)) - _LOG_ROOT_2PI
         return log_mass, mode + sd * first, sd * sd * np.maximum(second / mass - first**2, 1e-6)
