@@ -1,6 +1,7 @@
 """The wheel, installed outside the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -10,13 +11,16 @@ from pathlib import Path
 import pytest
 
 import dfa4sil
+from dfa4sil.runtime.compile_cache import cache_folder
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = ("PYTHONPATH", "NUMBA_CACHE_DIR")
+UNDER_WAY = shutil.ignore_patterns("*.lock", "*.part")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses the layout of a POSIX environment")
-def test_the_demo_runs_from_the_wheel_and_compiles_once(tmp_path):
+@pytest.mark.parametrize("cache", ["borrowed", pytest.param("empty", marks=pytest.mark.slow)])
+def test_the_demo_runs_from_the_wheel_and_compiles_once(cache, tmp_path):
     def run(*command):
         environment = {key: value for key, value in os.environ.items() if key not in OUTSIDE}
         ended = subprocess.run(
@@ -38,14 +42,15 @@ def test_the_demo_runs_from_the_wheel_and_compiles_once(tmp_path):
     assert where.stdout.count(str(packages)) == 2
     assert (packages / "dfa4sil/py.typed").exists()
 
-    assert "compiling" in run(command, "demo").stderr
+    if cache == "empty":
+        assert "compiling" in run(command, "demo").stderr
+    else:
+        shutil.copytree(cache_folder(), packages / "dfa4sil/__pycache__/compiled", ignore=UNDER_WAY)
+        run(command, "demo", "--resamples", "4")
     (saved,) = tmp_path.glob("dfa4sil-demo/*.nc")
     assert dfa4sil.load(saved).study.n_subjects == 312
     assert list(tmp_path.glob("dfa4sil-demo/*.png"))
     table = packages / "dfa4sil/datasets/pbcseq.csv"
-    options = (
-        "--subject patient --time day --factors 1 --covariates age,sex,status,futime --draws 20"
-    )
-    assert (
-        "compiling" not in run(command, "fit", table, *options.split(), "--output", "f.nc").stderr
-    )
+    options = "--subject patient --time day --factors 1 --covariates age,sex,status,futime"
+    options += " --transform log --preset robust --resamples 0 --draws 20 --output f.nc"
+    assert "compiling" not in run(command, "fit", table, *options.split()).stderr

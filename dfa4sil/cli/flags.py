@@ -100,6 +100,8 @@ def _translate(found: re.Match[str], message: str) -> tuple[str, int]:
         words = None
     elif name in _COMMANDS:
         words = f"`{_COMMANDS[name]}`"
+    elif found[0] == f"dfa4sil.{name}":
+        words = None  # a flag of a function's name does less: --join reads all tables alike
     else:
         words = _flag(next(iter(_METHODS.get(name, {"": name}).values())))
     python = message[found.start() : end]

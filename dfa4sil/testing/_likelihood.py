@@ -54,7 +54,7 @@ def check_likelihood(
     study, truth = _recovery.small_study(rng, **changes | {"loadings": 1.2 * _recovery.LOADINGS})
     with exam.stage("a variational fit"):
         _recovery.recovered(exam, study, truth, "variational", 0.6)
-    with exam.stage("a short fit"):
+    with exam.stage("recovery"):
         result = _recovery.recovered(exam, study, truth, None, 0.6)
     return _recovery.check_file(exam, result)
 

@@ -81,7 +81,7 @@ def test_the_robust_preset_may_choose_k_and_is_never_resampled(study, monkeypatc
     result = compare_models(study, 1, settings, **quick)
     assert result["n_factors"][0] == 1 < 2 <= result["n_factors"][1] <= 3
     parts = {"kernel": "lmc", "mean": "trend", "prior": "soft_spike", "residual": "drift"}
-    parts["engine"] = Variational(rotate=True, pooling=0.5)
+    parts["engine"] = Variational(rotate=True, pooling=0.75)
     for options in ({"preset": "robust", "resamples": 4}, parts):
         alone = dfa4sil.cross_validate(study, 1, 0, **options, **quick)
         assert alone["mae"].item() == pytest.approx(result["mae"].sel(setting="one").item())

@@ -13,6 +13,7 @@ from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import Groups
 from dfa4sil.plots.predictions import Check
 from dfa4sil_plugins.engines import StEM
+from measured import as_views
 
 BY = '"><b>$s_$'
 
@@ -37,9 +38,18 @@ FIGURES = {
     "correlation_by_time": plots.correlation_by_time,
     "engine_trace": plots.engine_trace,
     "chain_traces": lambda fit, **more: plots.chain_traces(fit, [(r"$\bad{$", 2)], **more),
+    "effects": lambda fit, **more: plots.effects(fit, top=7, **more),
+    "variance_by_view": plots.variance_by_view,
     "kernel_draws": lambda fit, **more: plots.kernel_draws(fit, draws=2, **more),
     "enrichment": lambda fit, **more: plots.enrichment(enriched(fit), **more),
 }
+
+
+@pytest.fixture(scope="module")
+def adjusted(awkward, short_fit):
+    study = awkward.study
+    views = {r"$\bad{$": study.biomarkers[:3], "$v^$": study.biomarkers[3:]}
+    return short_fit(as_views(study, **views), adjust=BY)
 
 
 def segments(axes):
@@ -57,9 +67,12 @@ def test_every_figure_is_tried_here():
 
 @pytest.mark.filterwarnings("ignore:Glyph", "ignore::dfa4sil.Dfa4silWarning")
 @pytest.mark.parametrize("name", FIGURES)
-def test_a_figure_draws_on_the_users_axes_and_reads_no_name_as_maths(name, awkward):
+def test_a_figure_draws_on_the_users_axes_and_reads_no_name_as_maths(name, request):
+    fit = request.getfixturevalue(
+        "adjusted" if name in ("effects", "variance_by_view") else "awkward"
+    )
     figure, (axes, other) = pyplot.subplots(2)
-    assert FIGURES[name](awkward, ax=axes) is figure
+    assert FIGURES[name](fit, ax=axes) is figure
     assert axes.has_data()
     assert not other.has_data()
     assert pyplot.get_fignums() == [figure.number]

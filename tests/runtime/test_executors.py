@@ -2,6 +2,7 @@ import _thread
 import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -109,6 +110,9 @@ def test_ctrl_c_stops_a_running_task_and_frees_its_worker(kind, tmp_path, monkey
         _thread.interrupt_main()
 
     with contextlib.ExitStack() as stack:
+        # A shell's background job inherits a SIGINT that is ignored.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGINT, before)
         if kind == "dask":
             cluster = stack.enter_context(local_cluster(n_workers=1, threads_per_worker=1))
             executor = stack.enter_context(cluster.get_client())

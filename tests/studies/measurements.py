@@ -232,7 +232,7 @@ def views(fit, given):
 
 
 def labour(fit, given):
-    study = dfa4sil.join(cohort("labour"))
+    study = dfa4sil.join(cohort("labour")).transform("normal_scores")
     result = fit(study, 5, resamples=8, draws=40)
     at_visits = prediction.predict(
         result._draws, result._cohort, study.visit_subjects, study.times, "factors", np.array([0.5])
