@@ -193,5 +193,6 @@ class Driver:
             thin,
             self.seconds,
             self.model.roles,
+            source.inflation(),
             order,
         )

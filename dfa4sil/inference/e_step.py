@@ -11,6 +11,9 @@ from dfa4sil.model.ragged import running_total
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.sites import Sites
 
+# A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
+_LEAST_VEIL = 100
+
 
 @attrs.frozen(eq=False)
 class Precisions:
@@ -44,6 +47,7 @@ class EStep:
         data: The ragged data's values, until `use` gives others.
         scales, extra: A cell's noise is φ²·scale + extra, as in `Sites`.
         doubt, surplus: Those of `Sites`, the second summed over visits.
+        aside: 1 for each visit that `set_aside` named.
     """
 
     def __init__(self, process: Process, residual: Residual) -> None:
@@ -61,6 +65,12 @@ class EStep:
         self.scales, self.extra, self._correction = np.ones((1, p)), np.zeros((1, p)), 0.0
         self.doubt: Array | None = None
         self.surplus = np.zeros(p)
+        self.aside: Array | None = None
+
+    def set_aside(self, visits: Array | None) -> None:
+        """Give the cells of the visits marked 1 so much noise that together they say little."""
+        if visits is not self.aside:
+            self.aside, self.kept = visits, None
 
     def use(self, data: Array, sites: Sites) -> None:
         """Other values, 0 where missing, with the noise of these sites."""
@@ -96,6 +106,8 @@ class EStep:
     def invert(self, parameters: Parameters) -> Precisions:
         ragged, table, weights = self.ragged, self.table(parameters), self.process.weights
         noise = table[-1] * self.scales + self.extra
+        if self.aside is not None:
+            noise = noise + self.aside[:, None] * max(len(table[0]), _LEAST_VEIL)
         arguments = table, self.lag_rows, noise, ragged.observed, ragged.offsets
         zeros, by_pair = np.zeros(ragged.values.shape), np.empty((len(self.counts), len(table[0])))
         weighted = bool((weights != 1).any())

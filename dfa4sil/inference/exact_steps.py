@@ -12,6 +12,7 @@ from dfa4sil.inference.cell_steps import CellSteps
 from dfa4sil.inference.e_step import EStep, PairMoments
 from dfa4sil.inference.residual_step import ResidualStep
 from dfa4sil.interfaces import Array, Data, Expectation, Hyperparameters, Parameters, Prior
+from dfa4sil.model.blind_visits import further_blind, inflation
 from dfa4sil.model.factor_process import Inverses, Process
 from dfa4sil.model.sites import Sites
 from dfa4sil.model.specification import Model
@@ -50,6 +51,7 @@ class ExactSteps:
     @cached_property
     def e_step(self) -> EStep:
         e_step = EStep(self.process, self.model.residual)
+        e_step.set_aside(self.residual_memory.get("aside"))
         if self.sites is not None:
             self._cell_steps(e_step).show(self.sites)
         return e_step
@@ -165,6 +167,20 @@ class ExactSteps:
             if steps.effects.adjusts and len(steps.effects.shared):
                 self.residual_memory["shift"] = np.array(True)
         self.state = attrs.evolve(state, residual=new)
+
+    def set_blind_visits_aside(self, wanted: bool) -> None:
+        memory, observed = self.residual_memory, self.process.ragged.observed
+        aside = memory.get("aside", np.zeros(len(observed))) > 0
+        if not wanted:
+            memory.pop("aside", None)
+        elif (blind := further_blind(observed, self.state.loadings, aside)).any():
+            memory["aside"] = 1.0 * (aside | blind)
+        self.e_step.set_aside(memory.get("aside"))
+
+    def inflation(self) -> Array:
+        state, process = self.state, self.process
+        deviations = state.factors - process.design @ self.hyperparameters.mean
+        return inflation(process.ragged.observed, state.loadings, deviations)
 
     def log_prior(self, *, pooling: float = 0.0) -> float:
         process, at, parameters = self.process, self.hyperparameters, self.state.residual

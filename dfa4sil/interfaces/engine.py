@@ -135,6 +135,12 @@ class Run(Protocol):
         biomarker's evidence is the average biomarker's, and its own trend stays as it is.
         """
 
+    def set_blind_visits_aside(self, wanted: bool) -> None:
+        """Make `expect` all but ignore the visits that lack most of some factor's biomarkers.
+
+        Each call adds those of the current `loadings`, and False brings all back.
+        """
+
     def marginal_likelihood(self, kernel: Array) -> tuple[float, Array]:
         """log p(values) and its gradient in `kernel`, with all else as it is now."""
 

@@ -39,6 +39,7 @@ class Outcome:
         thin: Sweeps between stored draws.
         seconds: The time that each stage took in this process.
         roles: Which factors the prior tells apart.
+        inflation: As in `blind_visits`, at the engine's estimate.
         order: For draws that an engine supplied, which need no alignment, the factors' order.
     """
 
@@ -53,6 +54,7 @@ class Outcome:
     thin: int
     seconds: dict[str, float]
     roles: FactorRoles
+    inflation: Array
     order: Integers | None = None
 
 

@@ -26,6 +26,8 @@ _LEAST_EVIDENCE = 300.0
 # A biomarker's noise, over the median among those that share its factor.
 _NOISELESS = 0.05
 _COLLINEAR = 0.97
+# It is 1 if the model holds, and chance seldom doubles a variance.
+_MOST_INFLATION = 2.0
 _TRY_THE_PRESET = ' preset="robust" allows for this, and tells which factors are stable.'
 
 
@@ -82,9 +84,14 @@ def diagnose(
             found, included, posterior["loadings"].to_numpy(), spec.units.spread
         )
     doubts += _rotation_doubts(outcome.rotation, spec, way_out)
+    # What was found at the engine's estimate is in its labels, not the result's.
+    order, _ = outcome.roles.match(outcome.reference, loadings / spec.units.spread[:, None])
+    times, kernel = spec.units.times(spec.times), outcome.hyperparameters.kernel
+    lasting = persistence(outcome.covariance, kernel, times, spec.study.offsets)[order]
     doubts += _factor_doubts(included, correlation) or _faint_factors(
-        evidence(posterior, correlation, _lasting(loadings, spec, outcome), spec), way_out
+        evidence(posterior, correlation, lasting, spec), way_out
     )
+    doubts += _inflated(outcome.inflation[order], preset)
     doubts += _strays(outcome.roles, loadings / spec.units.spread[:, None], included)
     doubts += _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
     return with_doubts(found, doubts)
@@ -110,13 +117,6 @@ def once_resampled(found: xr.Dataset, refits: Refits, stable: np.ndarray) -> xr.
         figures = {"count": np.count_nonzero(~settled), "total": settled.size}
         doubts.append(Doubt("refits_unsettled", (), figures, "Give the engine more iterations."))
     return with_doubts(found, doubts)
-
-
-def _lasting(loadings: Array, spec: Specification, outcome: Outcome) -> Array:
-    """`persistence` at the engine's estimate, in the labels of the result."""
-    times, kernel = spec.units.times(spec.times), outcome.hyperparameters.kernel
-    order, _ = outcome.roles.match(outcome.reference, loadings / spec.units.spread[:, None])
-    return persistence(outcome.covariance, kernel, times, spec.study.offsets)[order]
 
 
 def _rotation_doubts(check: RotationCheck, spec: Specification, way_out: str) -> list[Doubt]:
@@ -180,6 +180,15 @@ def _faint_factors(evidence: Array, way_out: str) -> list[Doubt]:
     figures = {"evidence": evidence.min(), "bound": _LEAST_EVIDENCE}
     advice = "Use fewer factors, or more subjects." + way_out
     return [Doubt("faint", _numbers(faint), figures, advice)]
+
+
+def _inflated(inflation: Array, preset: str) -> list[Doubt]:
+    if not (which := inflation > _MOST_INFLATION).any():
+        return []
+    advice = "Fit each assay alone, or keep the fuller visits with study.drop_sparse_visits."
+    if preset == "paper":
+        advice += ' preset="robust" guards against this where a third of the visits are complete.'
+    return [Doubt("inflated", _numbers(which), {"times": np.sqrt(inflation.max())}, advice)]
 
 
 def _strays(roles: FactorRoles, loadings: Array, included: np.ndarray) -> list[Doubt]:

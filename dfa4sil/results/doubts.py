@@ -71,6 +71,12 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "{factors} faint: these data say little there that the other factors do not, so the "
         "loadings and cross-correlations may be those of a wrong rotation.",
     ),
+    "inflated": (
+        Gravity.FACTORS,
+        "{factors} inflated by visits that lack most of the biomarkers concerned. There it stands "
+        "for something else, which makes its loadings up to {times:.1f} times too large, and its "
+        "predictions for the missing values wrong.",
+    ),
     "stray": (
         Gravity.FACTORS,
         "{factors} not the one that its prior describes: the biomarkers that the prior favours "

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dfa4sil.interfaces import Array
+from dfa4sil.model.blind_visits import further_blind
 from dfa4sil.model.intercept_loops import Mask
 from dfa4sil.model.ragged import Ragged
 
@@ -184,16 +185,23 @@ def factor_analysis(
     rng: np.random.Generator,
     pooling: float = 0.0,
     weights: Array | None = None,
+    guarded: bool = False,
 ) -> tuple[Evidence, Array, Array]:
     """The evidence on the loadings, and the variances between and within subjects, each (p,).
 
     With `pooling`, that share of each biomarker's noise is the average biomarker's. `weights` are
-    the subjects'.
+    the subjects'. If `guarded`, visits that are blind to a factor are left out.
     """
-    within, between = levels_of(ragged, weights)
-    loadings, information = fit_levels(
-        [v for v in (within, between) if v.counts.any()], k, rng, pooling
-    )
+    kept, aside = ragged, np.zeros(len(ragged.times), dtype=bool)
+    while True:
+        within, between = levels_of(kept, weights)
+        levels = [level for level in (within, between) if level.counts.any()]
+        loadings, information = fit_levels(levels, k, rng, pooling)
+        if not guarded or not (blind := further_blind(ragged.observed, loadings, aside)).any():
+            break
+        aside |= blind
+        values = np.where(ragged.observed & ~aside[:, None], ragged.values, np.nan)
+        kept = Ragged(values, ragged.times, ragged.offsets)
     size = ragged.sizes.mean()
     noise = np.where(within.counts > 0, within.noise, 0.5 * between.noise)
     covariance = between.covariance

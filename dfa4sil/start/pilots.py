@@ -211,10 +211,17 @@ def first_look(
     """A factor analysis, and pilots to suit the engine. `prepare` is applied to their chains."""
     if engine.deterministic:
         rng = np.random.default_rng(0)
+    process, guarded = model.process, engine.deterministic and engine.noise_pooling > 0
     evidence, between, within = factor_analysis(
-        model.process.ragged, model.process.k, rng, pooling, model.process.weights
+        process.ragged, process.k, rng, pooling, process.weights, guarded
     )
-    arguments = model, model.residual.initial(between, within), rng, prepare, journal
+
+    def guard(chain: Chain) -> None:
+        prepare(chain)
+        chain.set_blind_visits_aside(True)
+
+    residual = model.residual.initial(between, within)
+    arguments = model, residual, rng, guard if guarded else prepare, journal
     if engine.deterministic:
         return evidence, ExactPilots(*arguments, pooling=pooling)
     return evidence, Pilots(*arguments)

@@ -43,7 +43,8 @@ class Variational(Engine):
             kernel that is a little wrong has a say in what the factors mean.
         pooling: In the first stage, this share of each biomarker's residual covariance is the
             average biomarker's. A cluster of near-copies then cannot take a factor for itself.
-            If a dense prior has found real zeros, the model fits, and nothing is pooled.
+            If a dense prior has found real zeros, nothing is pooled. Either way, that stage sets
+            aside the visits that lack most of some factor's biomarkers.
         tolerance: A stage ends once an iteration gains, or moves, less than this for each loading.
             A model counts as having at least 250, and one for every 400 values.
         max_iterations: The most iterations in all.
@@ -154,6 +155,8 @@ class Variational(Engine):
         push = max(count - 1, 0) / (count + 2) * (new.kernel - memory.get("plain", new.kernel))
         run.adopt(attrs.evolve(new, kernel=new.kernel + np.clip(push, -0.5, 0.5)))
         memory["plain"], memory["run_up"] = new.kernel, np.array(count + 1)
+        if stage == 1 and self.pooling:
+            run.set_blind_visits_aside(True)
 
     def _improve_loadings(self, run: Run, expectation: Expectation) -> None:
         memory, prior, parameters = run.memory, run.prior, run.prior_parameters
@@ -180,6 +183,7 @@ class Variational(Engine):
 
     def _hold_loadings(self, run: Run) -> None:
         memory = run.memory
+        run.set_blind_visits_aside(False)
         scale = run.transform(memory["turn"])
         memory |= {"turn": np.diag(scale), "stage": np.array(2), "bound": np.array(-np.inf)}
         memory |= {"run_up": np.array(0), "pooling": np.array(0.0)}
