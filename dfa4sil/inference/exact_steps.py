@@ -174,7 +174,7 @@ class ExactSteps:
         if not wanted:
             memory.pop("aside", None)
         elif (blind := further_blind(observed, self.state.loadings, aside)).any():
-            memory["aside"] = 1.0 * (aside | blind)
+            memory["aside"] = (aside | blind).astype(np.float64)
         self.e_step.set_aside(memory.get("aside"))
 
     def inflation(self) -> Array:

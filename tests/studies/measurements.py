@@ -15,7 +15,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata, spearmanr
+from scipy.stats import rankdata
 
 import dfa4sil
 import measured
@@ -208,8 +208,7 @@ def views(fit, given):
         values[np.ix_(rows, columns)] = np.nan
         study = attrs.evolve(whole, values=values)
         table = study.to_dataframe()
-        # The baseline is slow, so every third protein is scored.
-        names, columns, at = names[::3], columns[::3], table.iloc[rows, :2]
+        at = table.iloc[rows, :2]
         guesses = {"one GP": np.transpose([one_gp.predict(table, at, name) for name in names])}
         for k in given.factors:
             guesses[f"k = {k}"] = (
@@ -232,14 +231,16 @@ def views(fit, given):
 
 
 def labour(fit, given):
-    study = dfa4sil.join(cohort("labour")).transform("normal_scores")
-    result = fit(study, 5, resamples=8, draws=40)
-    at_visits = prediction.predict(
-        result._draws, result._cohort, study.visit_subjects, study.times, "factors", np.array([0.5])
-    )[0]
-    table = result.stability()[["congruence", "stable"]].to_dataframe()
-    table["with time"] = [spearmanr(factor, study.times)[0] for factor in at_visits.T]
-    print(table.join(analysis.variance_by_view(result)["estimate"].to_pandas()).round(3))
+    study = dfa4sil.join(cohort("labour"))
+    for k in given.factors:
+        result = fit(study, k, resamples=10, draws=40)
+        asked = study.visit_subjects, study.times, "factors", np.array([0.5])
+        at_visits = prediction.predict(result._draws, result._cohort, *asked)[0]
+        table = result.stability()[["congruence", "stable"]].to_dataframe()
+        table["with time"] = [np.corrcoef(factor, study.times)[0, 1] for factor in at_visits.T]
+        table["led by"] = abs(result.loadings(standardized=True)["estimate"]).idxmax("biomarker")
+        shares = analysis.variance_by_view(result)["estimate"].to_pandas()
+        print(table.join(shares).round(3).to_string(), flush=True)
 
 
 def batches(fit, given):
@@ -272,7 +273,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=["robust"])
     parser.add_argument("--replicates", type=int, default=10)
-    parser.add_argument("--factors", nargs="+", type=int, default=[10, 20])
+    parser.add_argument("--factors", nargs="+", type=int, default=[10, 15])
     parser.add_argument("--gemelli", help="a Python that has gemelli, to run TEMPTED")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dfa4sil.Dfa4silWarning)
