@@ -12,14 +12,25 @@ import omics
 import reference
 from dfa4sil import Dfa4silWarning
 from dfa4sil.model.labels import congruence
+from dfa4sil.selection.dimension import _varimax
 from support import quiet_fit
 
 ROBUST = {"preset": "robust", "workers": 1}
 
 
+def promax(study, k):
+    """The loadings of the visits' principal components, turned as Hendrickson and White do."""
+    values = study.values - np.nanmean(study.values, axis=0)
+    values = np.nan_to_num(values / np.nanstd(values, axis=0))
+    loadings = values.T @ np.linalg.svd(values, full_matrices=False)[0][:, :k]
+    lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
+    turned = lengths * _varimax(loadings / lengths)
+    return turned @ np.linalg.pinv(turned) @ (np.sign(turned) * turned**4)
+
+
 def halves(names, seeds):
     """Two halves of a cohort, each fitted alone."""
-    print("| Cohort | Congruence | Predicted | Disagreement | Called stable | Came back |")
+    print("| Cohort | Congruence | Predicted | Promax | Disagreement | Called stable | Came back |")
     for name in names:
         rows, back = [], []
         for seed in seeds:
@@ -28,7 +39,8 @@ def halves(names, seeds):
             found = omics.Agreement.of(first, second)
             both = [first.stability(), second.stability().isel(factor=found.order)]
             predicted = np.mean([one["congruence"] for one in both])
-            rows.append((found.congruence.mean(), predicted, found.disagreement))
+            plain = congruence(*(promax(part, omics.FACTORS[name]) for part in parts)).mean()
+            rows.append((found.congruence.mean(), predicted, plain, found.disagreement))
             back += [c >= 0.85 for one in both for c in found.congruence[one["stable"].to_numpy()]]
         figures = " | ".join(f"{value:.3f}" for value in np.mean(rows, axis=0))
         print(f"| {name} | {figures} | {len(back)} | {sum(back)} |", flush=True)
