@@ -27,6 +27,7 @@ def table(name):
     columns = [c for block in blocks if block == BLOCK.get(name, block) for c in blocks[block]]
     values = visits[columns].astype(float)
     if name in LOGGED:
+        values = values.loc[:, values.max() > 0]
         values = np.log(values.clip(lower=values.where(values > 0).min() / 2, axis=1))
     values = values.loc[:, (values.count() > len(values) / 2) & (values.nunique() > 1)]
     seen = values.count(axis=1) > 0.3 * values.shape[1]
