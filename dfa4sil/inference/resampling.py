@@ -36,7 +36,7 @@ FEWEST_SUBJECTS = 6
 _FEWEST_SPLITS = 2
 _AVERAGED_SWEEPS = 60
 # Other processes take a few seconds to start, so a shorter job is quicker here.
-_WORTH_PROCESSES = 8.0
+_WORTH_PROCESSES = 5.0
 
 
 def check_resamples(resamples: Any, study: Study, k: int) -> int:
@@ -102,7 +102,8 @@ class Resampler:
         began = time.monotonic()
         yield from run_tasks(refit, tasks[:1], workers=1)
         long = (time.monotonic() - began) * len(tasks) > _WORTH_PROCESSES
-        rest = run_tasks(refit, tasks[1:], workers=self.driver.workers if long else 1)
+        workers = self.driver.workers if long else 1
+        rest = run_tasks(refit, tasks[1:], workers=workers, take_part=True)
         with contextlib.closing(rest):
             yield from ((index + 1, result) for index, result in rest)
 

@@ -4,6 +4,7 @@ Whichever thread, process or Dask worker is given a task only relays it to a chi
 own. So a task has one thread, sees the caller's plugins, and can be stopped alone.
 """
 
+import collections
 import contextlib
 import pickle
 import queue
@@ -54,6 +55,7 @@ def run_tasks(
     workers: int | None = None,
     timeout: float | None = None,
     prepare: Callable[[], object] | None = None,
+    take_part: bool = False,
 ) -> Results:
     """Yield `(i, function(*tasks[i]))` as each call ends, or `(i, Failure)`.
 
@@ -67,6 +69,8 @@ def run_tasks(
             With 1 and no `timeout`, the calls run in this process.
         timeout: Seconds after which a call's process is killed.
         prepare: Called once in each process before its first task, outside the timeout.
+        take_part: Make this process one of the local `workers`. It needs no time to start, but
+            has no `timeout` or `prepare`.
     """
     check_executor(executor, workers)
     if not tasks:
@@ -84,7 +88,10 @@ def run_tasks(
             count = workers or available_cores()
             executor, ahead = stack.enter_context(ThreadPoolExecutor(count)), 2 * count
         stack.callback(_children.end, job.token)
-        yield from _run_on(executor, job, function, tasks, ahead)
+        if take_part:
+            yield from _run_beside(executor, count - 1, job, function, tasks)
+        else:
+            yield from _run_on(executor, job, function, tasks, ahead)
 
 
 def _run_here(
@@ -95,11 +102,51 @@ def _run_here(
     if prepare is not None:
         prepare()
     for index, arguments in enumerate(tasks):
+        yield index, _call(function, arguments)
+
+
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return Failure.of(error)
+
+
+def _run_beside(
+    pool: ThreadPoolExecutor,
+    helpers: int,
+    job: "_Job",
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+) -> Results:
+    """This process and so many children each take the next task as they come free."""
+    waiting = collections.deque(range(len(tasks)))
+    ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+
+    def in_a_child(*arguments: Any) -> Any:
+        return unpack(_relay(job, _pack(function, arguments)))
+
+    def take_one(call: Callable[..., Any]) -> bool:
         try:
-            result = function(*arguments)
-        except Exception as error:
-            result = Failure.of(error)
-        yield index, result
+            index = waiting.popleft()
+        except IndexError:
+            return False
+        ended.put((index, _call(call, tasks[index])))
+        return True
+
+    def keep_helping() -> None:
+        while take_one(in_a_child):
+            pass
+
+    try:
+        for _ in range(min(helpers, len(tasks) - 1)):
+            pool.submit(keep_helping)
+        for _ in tasks:
+            if ended.empty():
+                take_one(function)
+            yield ended.get()
+    finally:
+        waiting.clear()
 
 
 def _run_on(

@@ -52,6 +52,9 @@ ROBUST = [
 STARTING = [
     ("`import dfa4sil`, over `import xarray`", "import", "ratio_to_xarray", "{:.2f}"),
     ("The same with `fit` loaded", "import", "with_fit_loaded", "{:.1f}"),
+]
+FIRST_CASES = {"paper": 'The design `"paper"`, k = 4', "pbcseq": "pbcseq, k = 3"}
+FIRST_RUN = [
     ("The first fit", "first_run", "seconds", TIME),
     ("The same under 0.1.0", "first_run", "released_seconds", TIME),
     ("Ratio", "first_run", "ratio", "{:.2f}"),
@@ -111,5 +114,6 @@ def tables(recorded):
             _table(columns, sizes),
             _table(["Against 200 subjects and 100 biomarkers", "Time", "Memory"], growth),
             _table(["Starting up", ""], [[label, cell(*rest)] for label, *rest in STARTING]),
+            by_cohort(FIRST_RUN, FIRST_CASES),
         ]
     )

@@ -1,8 +1,7 @@
-"""The README's `dfa4sil fit` with an empty cache, beside the same at the release."""
+"""`dfa4sil fit` with an empty cache, beside the same at the release."""
 
 import io
 import os
-import shutil
 import subprocess
 import sys
 import tarfile
@@ -11,8 +10,18 @@ from pathlib import Path
 
 import pytest
 
+import dfa4sil
+
 ROOT = Path(__file__).parents[2]
 RELEASE = "b348a7b"
+# The first fit is short, so its time is mostly compiling. The second takes as long as compiling.
+CASES = {
+    "paper": (lambda: dfa4sil.simulate("paper", seed=1)[0], "--factors 4"),
+    "pbcseq": (
+        dfa4sil.datasets.pbcseq,
+        "--subject patient --time day --covariates age,sex,status,futime --factors 3",
+    ),
+}
 
 
 @pytest.fixture
@@ -25,13 +34,12 @@ def released(tmp_path):
     return tmp_path / "released"
 
 
-def fit_with(source, folder):
+def fit_with(source, folder, case):
     """Seconds on the clock, and of processor time in all processes, and what it printed."""
     folder.mkdir(exist_ok=True)
-    shutil.copy(ROOT / "dfa4sil/datasets/pbcseq.csv", folder / "visits.csv")
-    command = (
-        "fit visits.csv --subject patient --time day --covariates age,sex,status,futime --factors 3"
-    )
+    study, options = CASES[case]
+    study().to_dataframe().to_csv(folder / "visits.csv", index=False)
+    command = f"fit visits.csv {options}"
     path = os.pathsep.join([str(source), str(source / "plugins")])
     before, began = os.times(), time.perf_counter()
     ended = subprocess.run(
@@ -52,10 +60,11 @@ def fit_with(source, folder):
     return seconds, sum(after[2:4]) - sum(before[2:4]), ended.stderr
 
 
-def test_first_run(benchmark, figures, released, tmp_path):
-    old, old_cpu, _ = fit_with(released, tmp_path / "old")
-    new, new_cpu, cold = benchmark.pedantic(fit_with, (ROOT, tmp_path / "new"), rounds=1)
-    again, again_cpu, warm = fit_with(ROOT, tmp_path / "new")
+@pytest.mark.parametrize("case", CASES)
+def test_first_run(benchmark, figures, released, tmp_path, case):
+    old, old_cpu, _ = fit_with(released, tmp_path / "old", case)
+    new, new_cpu, cold = benchmark.pedantic(fit_with, (ROOT, tmp_path / "new", case), rounds=1)
+    again, again_cpu, warm = fit_with(ROOT, tmp_path / "new", case)
     figures(ratio=new / old, seconds=new, released_seconds=old, second_run_seconds=again)
     figures(cpu_ratio=new_cpu / old_cpu, cpu=new_cpu, released_cpu=old_cpu, second_cpu=again_cpu)
     assert cold.count("compiling") == 1

@@ -79,6 +79,23 @@ def test_a_closed_executor_loses_tasks_without_raising():
     assert dict(run_tasks(abs, [(1,)], executor=pool))[0].status == "lost"
 
 
+def meet(folder, how):
+    """Wait until two processes have a task, so that neither can take them all."""
+    (folder / str(os.getpid())).touch()
+    assert eventually(lambda: len(list(folder.iterdir())) == 2)
+    return behave(how)
+
+
+def test_this_process_may_take_part(tmp_path):
+    tasks = [(tmp_path, how) for how in ("", "", "raise", "")]
+    found = dict(run_tasks(meet, tasks, workers=2, take_part=True))
+    assert sorted(found) == [0, 1, 2, 3]
+    assert "mend this" in found.pop(2).message
+    (other,) = set(found.values()) - {os.getpid()}
+    assert os.getpid() in found.values()
+    assert not psutil.pid_exists(other)
+
+
 def local_cluster(**more):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
