@@ -1,3 +1,6 @@
+import compileall
+from pathlib import Path
+
 import pytest
 
 from benchmarks.tables import tables
@@ -27,6 +30,9 @@ def figures(request, benchmark):
 
 @pytest.fixture(scope="session", autouse=True)
 def _compiled(small_fit, small_study):
+    # As an installer would leave it, even where Python is told to write no bytecode.
+    for package in ("dfa4sil", "plugins"):
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
     small_fit.predict(small_study.to_dataframe()[:1])
 
 

@@ -1,5 +1,6 @@
 """`dfa4sil fit` with an empty cache, beside the same at the release."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -31,6 +32,7 @@ def released(tmp_path):
         pytest.skip(f"the history does not reach {RELEASE}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(tmp_path / "released", filter="data")
+    compileall.compile_dir(tmp_path / "released", quiet=1)
     return tmp_path / "released"
 
 
