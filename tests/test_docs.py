@@ -127,6 +127,8 @@ def fetch_infants(folder):
 def test_two_assays_in_python_and_in_the_shell(reference_data):
     fetch_infants(reference_data)
     found = execute("two-assays")
+    assert not found["fit"].warnings
+    assert found["fit"].stability()["stable"].any()
     assert (found["shares"]["estimate"] > 0.02).all("view").any()
     assert "Poisson log-normal" in Path("infant.html").read_text("utf-8")
     text = (DOCS / "two-assays.md").read_text("utf-8").replace("\\\n", "")

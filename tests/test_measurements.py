@@ -12,7 +12,7 @@ from dfa4sil import Dfa4silError, Dfa4silWarning, analysis, plots
 from dfa4sil.errors import TimeLimitError
 from dfa4sil.inference import checkpoint, driver
 from dfa4sil.results import prediction
-from dfa4sil_plugins.engines import MCEM, Bayes, StEM
+from dfa4sil_plugins.engines import MCEM, Bayes, StEM, Variational
 from dfa4sil_plugins.likelihoods import Counts
 from dfa4sil_plugins.means import Trend
 from support import quick_fit, quiet_fit
@@ -113,6 +113,23 @@ def test_counts_beat_log_ratios_and_are_predicted_as_counts():
     assert deeper.sum() > 30 * found[2].sum()
     with pytest.raises(Dfa4silError, match=r"depth at which to predict subject 's001'"):
         fit.predict(at.assign(depth=0))
+
+
+def test_a_factor_of_rare_counts_is_told_of_and_the_advice_mends_it():
+    design = measured.two_factors(8, likelihood="counts", biomarker_means=2.0, n_subjects=30)
+    common, _ = dfa4sil.simulate(design, seed=0)
+    values, rng = np.zeros((common.n_visits, 20)), np.random.default_rng(0)
+    values[rng.choice(len(values), 4, replace=False)] = rng.poisson(30, (4, 20))
+    table = common.to_dataframe().join(pd.DataFrame(values).add_prefix("rare"))
+    names = [*common.biomarkers, *table.columns[-20:]]
+    study = dfa4sil.read_study(table, biomarkers=names)
+    options = {"likelihood": Counts(depth=1), "engine": Variational(max_iterations=40)}
+    (doubt,) = [d for d in exact_fit(study, **options).doubts if d.kind == "rare_counts"]
+    assert doubt.figures["count"] == 20
+    assert study.drop_rare_biomarkers(0.1).biomarkers == study.biomarkers
+    study = study.drop_rare_biomarkers(0.1, ignore_zeros=True)
+    assert study.biomarkers == common.biomarkers
+    assert "rare_counts" not in kinds(exact_fit(study, **options))
 
 
 def test_a_batch_takes_no_factor_once_adjusted_for(clean):

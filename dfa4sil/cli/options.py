@@ -149,6 +149,7 @@ class Preparing:
         bin_rule: How a bin's values are merged.
         min_fraction: Drop biomarkers measured at less than this share of the visits.
         min_subjects: Drop biomarkers measured in fewer subjects.
+        ignore_zeros: For those two, a count of 0 is no measurement.
         min_biomarkers: Drop visits with fewer values.
         transform: Put the biomarkers on a scale where they are closer to Gaussian: log, log1p,
             normal_scores or clr; or one for each view, as protein=log,genus=clr.
@@ -165,6 +166,7 @@ class Preparing:
     bin_rule: Literal["mean", "median", "first", "last"] = "mean"
     min_fraction: float | None = None
     min_subjects: MaybeWhole = None
+    ignore_zeros: bool = False
     min_biomarkers: MaybeWhole = None
     transform: Transforms = None
     transform_only: Names = None
@@ -223,7 +225,11 @@ class Preparing:
         if self.bin_times is not None:
             study = study.bin_times(self.bin_times, self.bin_rule)
         if self.min_fraction is not None or self.min_subjects is not None:
-            study = study.drop_rare_biomarkers(self.min_fraction or 0.0, self.min_subjects or 0)
+            study = study.drop_rare_biomarkers(
+                self.min_fraction or 0.0, self.min_subjects or 0, ignore_zeros=self.ignore_zeros
+            )
+        elif self.ignore_zeros:
+            raise Dfa4silError("--ignore-zeros needs --min-fraction or --min-subjects.")
         if self.min_biomarkers is not None:
             study = study.drop_sparse_visits(self.min_biomarkers)
         study = self._transformed(study)

@@ -26,6 +26,7 @@ _LEAST_EVIDENCE = 300.0
 # A biomarker's noise, over the median among those that share its factor.
 _NOISELESS = 0.05
 _COLLINEAR = 0.97
+_MOSTLY_ZERO = 0.9
 # It is 1 if the model holds, and chance seldom doubles a variance.
 _MOST_INFLATION = 2.0
 _TRY_THE_PRESET = ' preset="robust" allows for this, and tells which factors are stable.'
@@ -93,6 +94,7 @@ def diagnose(
     )
     doubts += _inflated(outcome.inflation[order], preset)
     doubts += _strays(outcome.roles, loadings / spec.units.spread[:, None], included)
+    doubts += _rare_counts(loadings / spec.units.spread[:, None], spec)
     doubts += _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
     return with_doubts(found, doubts)
 
@@ -201,6 +203,19 @@ def _strays(roles: FactorRoles, loadings: Array, included: np.ndarray) -> list[D
     )
     stray = favour.any(axis=0) & included.any(axis=0) & (shares < 0.5)
     return [Doubt("stray", [a], {"share": shares[a - 1]}, advice) for a in _numbers(stray)]
+
+
+def _rare_counts(loadings: Array, spec: Specification) -> list[Doubt]:
+    values, rare = spec.study.values, np.zeros(len(loadings), dtype=bool)
+    for part in spec.measurement.parts:
+        if part.linked:
+            own = values[:, part.columns]
+            rare[part.columns] = (own == 0).sum(0) > _MOSTLY_ZERO * np.isfinite(own).sum(0)
+    if not (taken := 2 * (rare @ loadings**2) > (loadings**2).sum(axis=0)).any():
+        return []
+    advice = "Leave them out with study.drop_rare_biomarkers(0.1, ignore_zeros=True)."
+    figures = {"zeros": _MOSTLY_ZERO, "count": rare.sum()}
+    return [Doubt("rare_counts", _numbers(taken), figures, advice)]
 
 
 def _near_copies(

@@ -77,6 +77,11 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "for something else, which makes its loadings up to {times:.1f} times too large, and its "
         "predictions for the missing values wrong.",
     ),
+    "rare_counts": (
+        Gravity.FACTORS,
+        "{factors} set by counts that are zero at over {zeros:.0%} of the visits, of which the "
+        "study has {count}. A few samples decide their loadings, and the fit may never settle.",
+    ),
     "stray": (
         Gravity.FACTORS,
         "{factors} not the one that its prior describes: the biomarkers that the prior favours "

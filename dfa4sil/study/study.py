@@ -296,10 +296,13 @@ class Study:
         label = f"bin_times({float(width):g}{'' if rule == 'mean' else ', ' + rule})"
         return self._apply(Step("bin_times", label, (), {"width": float(width), "rule": rule}))
 
-    def drop_rare_biomarkers(self, min_fraction: float = 0.5, min_subjects: int = 0) -> "Study":
+    def drop_rare_biomarkers(
+        self, min_fraction: float = 0.5, min_subjects: int = 0, *, ignore_zeros: bool = False
+    ) -> "Study":
         """Keep biomarkers measured at `min_fraction` of the visits, and in `min_subjects`.
 
-        A censored cell is not a measurement here. In a view, only the view's visits count.
+        A censored cell is not a measurement here, nor with `ignore_zeros` is a count of 0. In a
+        view, only the view's visits count.
         """
         _check_range("min_fraction", min_fraction, 1)
         _check_range("min_subjects", min_subjects, self.n_subjects)
@@ -307,6 +310,8 @@ class Study:
         for columns in map(self._columns, self.views.values()):
             visits[columns] = max(seen[:, columns].any(axis=1).sum(), 1)
         seen &= self.censored == 0
+        if ignore_zeros:
+            seen &= self.values != 0
         share = seen.sum(axis=0) / visits
         subjects = np.logical_or.reduceat(seen, self.offsets[:-1]).sum(axis=0)
         keep = (share >= min_fraction) & (subjects >= min_subjects)

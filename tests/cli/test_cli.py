@@ -248,6 +248,7 @@ def test_other_faults(run, words, message):
         ("give missing=['ND'].", "give --missing 'ND'."),
         ("Raise `max_sweeps`.", "Raise --max-sweeps."),
         ("a subject's 'time=3' in covariates=[...]", "a subject's 'time=3' in --covariates"),
+        ("study.drop_rare_biomarkers(0.1, ignore_zeros=True)", "--min-fraction 0.1 --ignore-zeros"),
         ("Try study.bin_times(width).", "Try --bin-times WIDTH."),
         ("give where={'type': ['a', 'b,c']}", """give --where 'type=a,"type=b,c"'"""),
         ("with visit_times={'V1': ..., 'QC': None}", "with --visit-times 'V1=TIME,QC=none'"),
