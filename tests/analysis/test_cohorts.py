@@ -15,7 +15,8 @@ from studies import outcome, unseen_subjects
 
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
 @pytest.mark.parametrize("page", ["choosing", "interpreting", "prior-knowledge"])
-def test_the_examples_run(page, monkeypatch):
+def test_the_examples_run(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     quick = {"penalty": 0, "folds": 2, "engine": StEM(iterations=10), "draws": 20, "workers": 1}
     monkeypatch.setattr(dfa4sil, "cross_validate", partial(dfa4sil.cross_validate, **quick))
     text, names = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text("utf-8"), {}
