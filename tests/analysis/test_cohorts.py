@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dfa4sil
+from dfa4sil import analysis
 from dfa4sil.analysis import redundant_biomarkers, subject_summaries, top_biomarkers
 from dfa4sil_plugins.engines import StEM
 from studies import outcome, unseen_subjects
@@ -19,6 +20,8 @@ def test_the_examples_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     quick = {"penalty": 0, "folds": 2, "engine": StEM(iterations=10), "draws": 20, "workers": 1}
     monkeypatch.setattr(dfa4sil, "cross_validate", partial(dfa4sil.cross_validate, **quick))
+    few = partial(analysis.compare_models, folds=2, workers=1)
+    monkeypatch.setattr(analysis, "compare_models", few)
     text, names = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text("utf-8"), {}
     short = {"chains": 1, "draws": 40, "warmup": 10, "max_sweeps": 40, "engine": quick["engine"]}
     monkeypatch.setattr(dfa4sil, "fit", partial(dfa4sil.fit, **short))
