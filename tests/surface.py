@@ -80,7 +80,8 @@ def _commands():
                 default = REQUIRED if argument.required else _plain(argument.field_info.default)
                 flag = {
                     "default": default,
-                    "switch": not argument.token_count()[0],
+                    # Versions of cyclopts count a `bool | None` differently, and parse it alike.
+                    "switch": not argument.token_count()[0] and default is not None,
                     "place": argument.index,
                 }
                 label = name if argument.index is None else f"argument {argument.index + 1}"

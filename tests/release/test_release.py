@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import dfa4sil
+from dfa4sil.cli.commands import app
 from support import quiet_fit
 from surface import REQUIRED, surface
 
@@ -87,6 +88,15 @@ def test_a_broken_promise_is_noticed(name, before, after, complaint):
     changed = json.loads(json.dumps(released[name]).replace(before, after))
     (found,) = broken(released, released | {name: changed})
     assert complaint in found
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"), [("--fill-subjects", True), ("--no-fill-subjects", False)]
+)
+def test_a_switch_that_may_be_left_out_takes_no_value(flag, value):
+    _, given, _ = app.parse_args(["check", flag, "visits.csv"], exit_on_error=False)
+    path, reading = given.arguments.values()
+    assert (path.name, reading.fill_subjects) == ("visits.csv", value)
 
 
 def test_with_no_preset_fit_keeps_its_released_defaults(small_study):
