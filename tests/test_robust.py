@@ -113,6 +113,7 @@ def test_refits_are_saved(robust, tmp_path):
     assert loaded.cross_correlation(5).identical(robust.cross_correlation(5))
 
 
+@pytest.mark.processes
 def test_an_executor_changes_nothing(study, robust):
     with ThreadPoolExecutor(1) as executor:
         fit = quiet_fit(study, executor=executor, **FEW)
@@ -196,9 +197,25 @@ def chosen(study):
 
 def test_k_on_simulated_data():
     assert sum(chosen(dfa4sil.simulate("covid", seed=seed)[0]) == 2 for seed in range(5)) >= 4
-    papers = (dfa4sil.simulate("paper", n_subjects=50, seed=seed)[0] for seed in range(5))
-    assert sum(chosen(study) == 4 for study in papers) >= 3
+    papers = (dfa4sil.simulate("paper", n_subjects=50, seed=seed)[0] for seed in range(12))
+    # About one in ten has a factor with too few biomarkers to be found.
+    assert sum(chosen(study) == 4 for study in papers) >= 8
     assert sum(chosen(noise(seed, p)) for seed in range(5) for p in (6, 60)) <= 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_factor_is_not_added_to_few_biomarkers_whatever_the_halves(seed):
+    study, rng = dfa4sil.datasets.pbcseq().transform("log"), np.random.default_rng(seed)
+    table = study.to_dataframe()[["patient", "day", *study.biomarkers]]
+    table["patient"] = rng.permutation(study.n_subjects)[study.visit_subjects]
+    assert chosen(dfa4sil.read_study(table, subject="patient", time="day")) == 2
+
+
+def test_a_clear_factor_needs_only_two_biomarkers():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((400, 3))[:, np.arange(7) % 3] + rng.normal(0, 0.5, (400, 7))
+    table = pd.DataFrame(values).add_prefix("b").assign(time=rng.random(400), arm="a")
+    assert chosen(as_study(table.assign(subject=np.arange(400) // 4))) == 3
 
 
 def test_pure_noise_has_no_shared_structure():

@@ -26,6 +26,9 @@ MOST_CHOSEN = 15
 _SPLITS = 3
 # In log-likelihood. Noise alone gains a little now and then, when there are few biomarkers.
 _LEAST_GAIN = 3.0
+# With fewer biomarkers for each factor, the rotation is hardly identified, and one faint factor
+# more unsettles all the others. There a factor must add this share to the gain so far.
+_BIOMARKERS_EACH, _LEAST_SHARE = 3, 0.05
 # What a factor costs, in factors that come back.
 _COST = 0.25
 # The search ends this far beyond the best number so far.
@@ -74,6 +77,7 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
     identified = int((2 * p + 1 - np.sqrt(8 * p + 1)) / 2)
     longest = budget.MOST_VISITS_TIMES_FACTORS // np.diff(study.offsets).max()
     most = max(1, min(MOST_CHOSEN, identified, visits - 2, longest))
+    roomy = min(most, p // _BIOMARKERS_EACH)
 
     height, best = np.mean([_trial(pair, 0)[0] for pair in pairs]), 1
     gains: list[float] = []
@@ -81,11 +85,12 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
     for k in range(1, most + 1):
         show(k)
         new, count = np.mean([_trial(pair, k) for pair in pairs], axis=0)
+        needed = max(_LEAST_GAIN, _LEAST_SHARE * sum(gains) if k > roomy else 0)
         gains.append(new - height)
         agreed.append(count)
-        if gains[-1] < _LEAST_GAIN:
+        if gains[-1] < needed:
             if k - 1 <= best + _NEAR:
-                best = k - 1 and _with_small_factors(pairs, k - 1, min(most, k - 1 + _NEAR))
+                best = k - 1 and _with_small_factors(pairs, k - 1, min(roomy, k - 1 + _NEAR))
             break
         height, best = new, 1 + int(np.argmax(agreed - _COST * np.arange(k)))
         if k >= best + _PATIENCE:
