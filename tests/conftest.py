@@ -29,6 +29,11 @@ def pytest_configure(config):
     config.add_cleanup(patch.undo)
 
 
+def pytest_runtest_setup(item):
+    if item.config.getoption("--reseed") is not None and item.get_closest_marker("processes"):
+        pytest.skip("--reseed does not reach other processes")
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     folder = os.environ.get("DFA4SIL_REFERENCE_DATA")

@@ -131,7 +131,8 @@ def _measurements(fit: Fit, level: float) -> dict[str, pd.DataFrame]:
             "subject": np.array(study.subjects, object)[study.visit_subjects],
             "time": study.times,
         }
-        tables["visits"] = pd.DataFrame(keys).join(by_visit, rsuffix="_covariate")
+        by_visit = by_visit.rename(columns={key: f"{key}_covariate" for key in keys})
+        tables["visits"] = pd.DataFrame(keys).join(by_visit)
     return tables
 
 

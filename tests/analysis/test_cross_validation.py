@@ -179,6 +179,7 @@ def test_the_choice_of_penalty_and_its_edges(small, grid, errors, best, words):
     assert words in " ".join(choice.findings(result) + choice.doubts(result, small))
 
 
+@pytest.mark.processes
 def test_an_executor_gives_the_same_result(small):
     with ThreadPoolExecutor(1) as executor:
         result = validate(small, penalty=[0, 1], executor=executor, workers=None)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dfa4sil import Dfa4silError
-from dfa4sil.analysis import export_metaboanalyst, export_tables, write_csv
+from dfa4sil.analysis import export_metaboanalyst, export_tables, top_biomarkers, write_csv
 
 
 def cells(path, delimiter=","):
@@ -43,6 +43,9 @@ def test_exported_tables_hold_the_fits_numbers(fit, tmp_path):
 
 
 def test_metaboanalyst_lists(fit, tmp_path):
-    selected, background = export_metaboanalyst(fit, 1, tmp_path, top=2)
-    assert selected.read_text(encoding="utf-8") == "'=SUM(A1)\n<script>\n"
+    factor = int(abs(fit.loadings()["estimate"].sel(biomarker="=SUM(A1)")).idxmax())
+    selected, background = export_metaboanalyst(fit, factor, tmp_path, top=2)
+    leading = top_biomarkers(fit, factor, 2)["biomarker"].replace("=SUM(A1)", "'=SUM(A1)")
+    assert selected.read_text(encoding="utf-8").splitlines() == leading.tolist()
+    assert background.read_text(encoding="utf-8").startswith("'=SUM(A1)\n")
     assert background.read_text(encoding="utf-8").splitlines()[1:] == list(fit.study.biomarkers[1:])

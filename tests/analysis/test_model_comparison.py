@@ -121,6 +121,7 @@ def test_any_settings_groups_are_spread_over_the_folds(study):
     )
 
 
+@pytest.mark.processes
 def test_it_resumes_and_runs_anywhere(study, result, tmp_path, monkeypatch):
     calls, mark, path = itertools.count(), model_comparison._mark, tmp_path / "run"
 

@@ -131,7 +131,7 @@ def test_a_weight_of_two_is_a_copy_and_one_of_zero_is_absence():
     weights |= dict.fromkeys(table["subject"][[table["time"].idxmin(), table["time"].idxmax()]], 1)
     counts = table["subject"].map(weights)
     copies = table[counts == 2].assign(subject=lambda t: t["subject"] + "b")
-    options = {"engine": Variational(tolerance=2e-5), "residual": "drift", "kernel": "lmc"}
+    options = {"engine": Variational(tolerance=2e-6), "residual": "drift", "kernel": "lmc"}
     weighted = variational(as_study(table), weights=weights, **options)
     copied = variational(as_study(pd.concat([table[counts > 0], copies])), **options)
     plain = variational(as_study(table), **options)
@@ -167,7 +167,7 @@ def test_a_warm_start_has_little_left_to_do(small_study):
     again = variational(small_study, residual="drift", start=first)
     assert again.trace.sizes["iteration"] <= first.trace.sizes["iteration"] / 2
     np.testing.assert_allclose(
-        again.loadings()["estimate"], first.loadings()["estimate"], atol=0.02
+        again.align_to(first).loadings()["estimate"], first.loadings()["estimate"], atol=0.02
     )
 
 
