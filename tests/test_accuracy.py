@@ -50,7 +50,7 @@ def test_a_short_fit_predicts_a_real_hold_out(reference_data):
 
 @pytest.mark.slow
 def test_drift_and_a_trend_on_pbcseq(reference_data):
-    # One seed in five is just above the bound.
+    # One seed in three is just above the bound.
     options = {"residual": "drift", "mean": "trend"}
     runs = [hold_out(reference_data, "pbcseq/train.csv", 3, seed=s, **options) for s in range(6)]
     error, coverage = np.mean([run[1:] for run in runs], axis=0)
