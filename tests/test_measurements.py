@@ -199,7 +199,7 @@ def test_a_mean_may_follow_a_covariate_by_visit(clean):
     "fitter", [exact_fit, lambda study: quick_fit(study, engine=StEM(iterations=30))]
 )
 def test_a_late_assay_has_its_centre_estimated(fitter):
-    pairs = [measured.late_assays(seed, 60) for seed in range(3)]
+    pairs = [measured.late_assays(seed, 60) for seed in range(8)]
     bias, sd = np.mean([measured.late_errors(fitter(late), whole) for late, whole in pairs], axis=0)
     assert abs(bias) < 0.1
     assert sd == pytest.approx(0.3, abs=0.07)

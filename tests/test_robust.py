@@ -249,7 +249,7 @@ def test_it_predicts_as_well_as_one_gp_a_biomarker(reference_data, name, k, one_
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
 def test_the_factors_of_breda_come_back():
     found = []
-    for seed in range(3):
+    for seed in range(8):
         parts = omics.two_halves(omics.table("breda"), seed)
         fits = [quiet_fit(part, 4, **FEW | {"resamples": 0}) for part in parts]
         found.append(omics.Agreement.of(*fits).congruence)
@@ -276,7 +276,7 @@ def test_the_order_of_rows_and_columns_is_of_no_account():
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
 def test_the_intervals_of_breda_hold():
     found = []
-    for seed in range(3):
+    for seed in range(8):
         parts = omics.two_halves(omics.table("breda"), seed)
         found.append(omics.Agreement.of(*(quiet_fit(p, 4, preset="robust") for p in parts)))
     assert 0.01 <= np.mean([one.disagreement for one in found]) <= 0.12

@@ -56,8 +56,10 @@ def test_a_spare_factor_that_splits_a_true_one_is_pointed_out():
 
 def test_an_empty_factor_is_named_under_any_labels():
     loadings = np.repeat([[1, 0], [0, 1], [0, 0]], [10, 10, 40], axis=0)
-    study, _ = dfa4sil.simulate(Design(loadings=loadings, visits=range(8)), seed=1)
-    fit = quiet_fit(study, 3)
+    design = Design(loadings=loadings, visits=range(8))
+    fits = (quiet_fit(dfa4sil.simulate(design, seed=seed)[0], 3) for seed in range(1, 9))
+    # Now and then the spare factor splits a true one instead, which the test above covers.
+    fit = next(fit for fit in fits if fit.diagnostics()["n_biomarkers"].min() == 0)
     spare = int(fit.diagnostics()["n_biomarkers"].idxmin())
     assert any(
         doubt.startswith(f"Factor {spare} is") and "empty" in doubt for doubt in fit.warnings

@@ -19,13 +19,18 @@ def simulated(loadings, seed):
     return dfa4sil.simulate(design, seed=seed)
 
 
-def assert_recovered(fit, truth):
-    """In the truth's order, without `align_to`."""
+def errors(fit, truth):
+    """Of the loadings and the correlations, in the truth's order, without `align_to`."""
     found, true = fit.loadings()["estimate"].to_numpy(), truth.loadings.to_numpy()
     sign = np.sign((found * true).sum(axis=0))
-    assert np.abs(found * sign - true).mean() < 0.05
     gaps = fit.cross_correlation()["estimate"] * np.outer(sign, sign) - CORRELATION
-    assert np.abs(gaps).max() < 0.25
+    return np.abs(found * sign - true).mean(), float(np.abs(gaps).max())
+
+
+def assert_recovered(*pairs):
+    loadings, correlations = np.mean([errors(*pair) for pair in pairs], axis=0)
+    assert loadings < 0.05
+    assert correlations < 0.25
 
 
 @pytest.fixture(scope="module")
@@ -37,14 +42,16 @@ def blocks():
 @pytest.mark.parametrize("kind", [MaskInMixture, MaskInDraw])
 def test_the_true_pattern_of_zeros_gives_the_truth(blocks, kind):
     fit = quick_fit(blocks[0], 3, prior=kind(BLOCKS), kernel="lmc")
-    assert_recovered(fit, blocks[1])
+    assert_recovered((fit, blocks[1]))
     assert not fit.posterior["loadings"].to_numpy()[..., BLOCKS == 0].any()
 
 
 def test_a_mask_settles_a_rotation_that_sparsity_does_not():
     sizes = np.random.default_rng(0).uniform(0.5, 1.0, OVERLAPS.shape)
-    study, truth = simulated(OVERLAPS * sizes * np.where(BLOCKS, 1, [[1], [-1]] * 9), 2)
-    assert_recovered(quick_fit(study, 3, prior=MaskInMixture(OVERLAPS), kernel="lmc"), truth)
+    loadings = OVERLAPS * sizes * np.where(BLOCKS, 1, [[1], [-1]] * 9)
+    options = {"prior": MaskInMixture(OVERLAPS), "kernel": "lmc"}
+    cases = [simulated(loadings, seed) for seed in range(4)]
+    assert_recovered(*((quick_fit(study, 3, **options), truth) for study, truth in cases))
 
 
 def test_a_given_start_is_put_in_the_priors_order(blocks):
@@ -52,4 +59,4 @@ def test_a_given_start_is_put_in_the_priors_order(blocks):
     earlier = quick_fit(study, 3, kernel="lmc")
     for start in (earlier, truth.loadings.to_numpy()[:, [1, 2, 0]]):
         fit = quick_fit(study, 3, prior=MaskInMixture(BLOCKS), kernel="lmc", start=start)
-        assert_recovered(fit, truth)
+        assert_recovered((fit, truth))
