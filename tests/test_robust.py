@@ -70,10 +70,14 @@ def test_a_surplus_factor_is_unstable_and_last(study):
 
 
 def test_a_factor_of_one_biomarker_is_doubted_however_stable():
-    fit = quiet_fit(as_study(small_table(n=24)), 7, **FEW)
-    lone = fit.stability()["stable"] & (fit.diagnostics()["n_biomarkers"] < 3)
-    named = [a for doubt in fit.doubts if "empty" in doubt.kind for a in doubt.factors]
-    assert sorted(named) == lone["factor"][lone].to_numpy().tolist() != []
+    for seed in range(6):
+        fit = quiet_fit(as_study(small_table(n=24, seed=seed)), 7, **FEW)
+        lone = fit.stability()["stable"] & (fit.diagnostics()["n_biomarkers"] < 3)
+        named = [a for doubt in fit.doubts if "empty" in doubt.kind for a in doubt.factors]
+        assert sorted(named) == lone["factor"][lone].to_numpy().tolist()
+        if named:
+            break
+    assert named
 
 
 @pytest.mark.parametrize(

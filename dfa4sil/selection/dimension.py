@@ -23,7 +23,8 @@ from dfa4sil.results.stability import STABLE, at_full_size
 from dfa4sil.start.factor_analysis import Level, fit_levels, levels_of
 
 MOST_CHOSEN = 15
-_SPLITS = 3
+# Fewer splits leave the choice to chance. A large study's halves differ less, and cost more.
+_SPLITS, _SPLITS_IF_LARGE, _LARGE = 6, 3, 2000
 # In log-likelihood. Noise alone gains a little now and then, when there are few biomarkers.
 _LEAST_GAIN = 3.0
 # With fewer biomarkers for each factor, the rotation is hardly identified, and one faint factor
@@ -70,7 +71,8 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
             f"Choosing the number of factors compares halves of the study, and needs "
             f"{FEWEST_SUBJECTS} subjects; it has {study.n_subjects}. Give n_factors."
         )
-    members = halves(np.diff(study.offsets), _SPLITS, np.random.default_rng(0))
+    splits = _SPLITS_IF_LARGE if study.n_subjects > _LARGE else _SPLITS
+    members = halves(np.diff(study.offsets), splits, np.random.default_rng(0))
     pairs = [[_levels(spec.subset(half)) for half in pair] for pair in members]
     p, visits = study.n_biomarkers, int((members @ np.diff(study.offsets)).min())
     # Ledermann's bound: more factors have more parameters than the correlations that they explain.
