@@ -49,3 +49,5 @@ def test_metaboanalyst_lists(fit, tmp_path):
     assert selected.read_text(encoding="utf-8").splitlines() == leading.tolist()
     assert background.read_text(encoding="utf-8").startswith("'=SUM(A1)\n")
     assert background.read_text(encoding="utf-8").splitlines()[1:] == list(fit.study.biomarkers[1:])
+    selected, _ = export_metaboanalyst(fit, factor, tmp_path / "all", top=fit.study.n_biomarkers)
+    assert "'=SUM(A1)" in selected.read_text(encoding="utf-8").splitlines()
