@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from dfa4sil.runtime.interrupts import uninterrupted
 from dfa4sil.runtime.notices import notify
 from dfa4sil.runtime.progress import show_aside
 
@@ -35,7 +36,8 @@ def compiled(function: Function) -> Function:
     """Compile a function with numba on first use, keep it on disk, and release the GIL.
 
     Unlike `numba.njit(cache=True)`, it notices a change in a function that this one calls, and
-    works where no folder can be written. Sums may be reordered, and 1/0 is infinite.
+    works where no folder can be written. Sums may be reordered, and 1/0 is infinite. Ctrl-C takes
+    effect when the call ends.
     """
     return _loop(function, _OPTIONS)
 
@@ -66,7 +68,7 @@ class Loop:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.dispatcher(*arguments, **named)
+        return uninterrupted(self.dispatcher, arguments, named)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Loop, (self.py_func, self.targetoptions)
