@@ -167,8 +167,12 @@ def test_other_formats_are_named_with_the_way_round(data, words):
         read_study(io.BytesIO(data))
 
 
+def gaps_as(text):
+    return FRAME.astype(object).map(lambda cell: text if pd.isna(cell) else cell)
+
+
 def test_an_error_cell_of_libreoffice(tmp_path):
-    WRITERS["ods"](FRAME.astype(object).fillna("#DIV/0!"), tmp_path / "a.ods")
+    WRITERS["ods"](gaps_as("#DIV/0!"), tmp_path / "a.ods")
     with zipfile.ZipFile(tmp_path / "a.ods") as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
     cell = rb"<table:table-cell [^>]*>(?=<text:p>#DIV)"
@@ -195,10 +199,8 @@ def test_an_error_cell_is_refused_where_cells_have_no_address(tmp_path):
         sheet = re.sub(rb"<(/?)(?=\w)", rb"<\1x:", sheet).replace(b"xmlns=", b"xmlns:x=")
         return io.BytesIO(zipped(parts | {name: sheet}))
 
-    assert (
-        read_study(without_addresses(FRAME.astype(object).fillna("NA")), covariates="arm") == STUDY
-    )
-    spoilt = FRAME.astype(object).fillna("#DIV/0!")
+    assert read_study(without_addresses(gaps_as("NA")), covariates="arm") == STUDY
+    spoilt = gaps_as("#DIV/0!")
     write_xls(spoilt, tmp_path / "a.xls")
     for source in (without_addresses(spoilt), tmp_path / "a.xls"):
         with pytest.raises(Dfa4silError, match="'#DIV/0!' in column 'crp', row 3"):
