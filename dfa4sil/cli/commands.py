@@ -71,7 +71,7 @@ def demo(
     options = (
         {"seed": _DEMO_SEED} | model.plugins() | running.options() | given(resamples=resamples)
     )
-    result = _fit_and_save(study, factors, options, saved)
+    result = _fit_and_save(study, factors, options, saved, drawn=True)
     _draw(result, _figure_beside(saved), by="status")
     _report(result, page, by="status", title="Primary biliary cholangitis", note=_DEMO_CREDIT)
 
@@ -167,7 +167,7 @@ def fit(
 
         check_view(study, **view)
     say(f"{study!r}\n")
-    result = _fit_and_save(study, factors, options, output)
+    result = _fit_and_save(study, factors, options, output, drawn=figure or report is not None)
     if picture is not None:
         _draw(result, picture, **view)
     if report is not None:
@@ -341,11 +341,16 @@ def _mean_by(options: dict[str, Any]) -> str | None:
 
 
 def _fit_and_save(
-    study: "dfa4sil.Study", k: int | None, options: dict[str, Any], path: Path
+    study: "dfa4sil.Study", k: int | None, options: dict[str, Any], path: Path, drawn: bool
 ) -> "Fit":
+    """If it is to be `drawn`, a first run's helpers compile for that while the fit runs."""
     began = time.monotonic()
     try:
-        result = dfa4sil.fit(study, k, **options)
+        from dfa4sil.runtime.compile_ahead import compile_ahead
+        from dfa4sil.start.loops_used import TRAJECTORY_LOOPS
+
+        with compile_ahead(TRAJECTORY_LOOPS if drawn else ()):
+            result = dfa4sil.fit(study, k, **options)
     except BaseException as error:
         # Shown after Ctrl-C, whatever kind of error that became.
         if "checkpoint" in options:

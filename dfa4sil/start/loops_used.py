@@ -11,13 +11,21 @@ from dfa4sil.interfaces import Engine
 from dfa4sil.interfaces._mean_field import ascend
 from dfa4sil.interfaces._selection import draw_loadings
 from dfa4sil.model import factor_process_loops, intercept_loops, moment_loops, r_hat, serial_loops
-from dfa4sil.model.conditioning_loops import posterior_covariances
+from dfa4sil.model.conditioning_loops import mixture_quantiles, posterior_covariances, sandwich
 from dfa4sil.model.factor_posterior import draw_factors
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.specification import Model
 from dfa4sil.start import rotation
 
 Loops = list[Callable[..., Any]]
+
+# What the trajectories of any fit call.
+TRAJECTORY_LOOPS: Loops = [
+    sandwich,
+    serial_loops.invert_and_weigh,
+    posterior_covariances,
+    mixture_quantiles,
+]
 
 
 def loops_used(model: Model, engine: Engine, *, searches: bool) -> Loops:
