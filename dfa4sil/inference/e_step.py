@@ -1,5 +1,7 @@
 """The exact E-step: the factors' Gaussian posterior, and all that other steps need of it."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
@@ -10,6 +12,7 @@ from dfa4sil.model.factor_process import Inverses, Process
 from dfa4sil.model.ragged import running_total
 from dfa4sil.model.residual_precision import is_serial
 from dfa4sil.model.sites import Sites
+from dfa4sil.runtime.threads import Result, Threads
 
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
 _LEAST_VEIL = 100
@@ -50,8 +53,9 @@ class EStep:
         aside: 1 for each visit that `set_aside` named.
     """
 
-    def __init__(self, process: Process, residual: Residual) -> None:
+    def __init__(self, process: Process, residual: Residual, threads: Threads) -> None:
         self.process, self.residual, self.ragged = process, residual, process.ragged
+        self._threads = threads
         ragged, (later, earlier) = self.ragged, self.ragged.pairs
         self.lags, self.lag_rows = (
             ragged.lags if is_serial(residual) else (np.zeros(1), np.zeros(len(later), np.int64))
@@ -66,6 +70,16 @@ class EStep:
         self.doubt: Array | None = None
         self.surplus = np.zeros(p)
         self.aside: Array | None = None
+
+    def halves(self, function: Callable[[slice], Result], size: int) -> list[Result]:
+        """`Threads.halves`, for work on every pair of visits and biomarker."""
+        return self._threads.halves(function, size, len(self.counts) * self.data.shape[1])
+
+    def product(self, by_pair: Array, right: Array) -> Array:
+        """by_pair @ right."""
+        out = np.empty((len(by_pair), right.shape[1]))
+        self.halves(lambda rows: np.matmul(by_pair[rows], right, out=out[rows]), len(out))
+        return out
 
     def set_aside(self, visits: Array | None) -> None:
         """Give the cells of the visits marked 1 so much noise that together they say little."""
@@ -108,14 +122,27 @@ class EStep:
         noise = table[-1] * self.scales + self.extra
         if self.aside is not None:
             noise = noise + self.aside[:, None] * max(len(table[0]), _LEAST_VEIL)
-        arguments = table, self.lag_rows, noise, ragged.observed, ragged.offsets
-        zeros, by_pair = np.zeros(ragged.values.shape), np.empty((len(self.counts), len(table[0])))
-        weighted = bool((weights != 1).any())
-        logs = serial_loops.log_likelihoods(zeros, *arguments, ragged.pair_offsets, weighted)
-        serial_loops.invert_and_weigh(
-            ragged.values, *arguments, ragged.pair_offsets, by_pair, zeros
-        )
-        return Precisions(parameters, by_pair, -2 * (weights @ logs if weighted else logs[0]))
+        by_pair, weighted = np.empty((len(self.counts), len(table[0]))), bool((weights != 1).any())
+
+        def invert_some(subjects: slice) -> Array:
+            ends = slice(subjects.start, subjects.stop + 1)
+            offsets = ragged.offsets[ends]
+            visits = slice(offsets[0], offsets[-1])
+            arguments = (
+                table,
+                self.lag_rows,
+                noise[visits] if len(noise) > 1 else noise,
+                ragged.observed[visits],
+                offsets - offsets[0],
+                ragged.pair_offsets[ends],
+            )
+            zeros = np.zeros(ragged.values[visits].shape)
+            logs = serial_loops.log_likelihoods(zeros, *arguments, weighted)
+            serial_loops.invert_and_weigh(ragged.values[visits], *arguments, by_pair, zeros)
+            return weights[subjects] @ logs if weighted else logs[0]
+
+        logs = np.sum(self.halves(invert_some, len(weights)), axis=0)
+        return Precisions(parameters, by_pair, -2 * logs)
 
     def precisions(self, parameters: Parameters) -> Precisions:
         if self.kept is None or self.kept.parameters is not parameters:
@@ -130,7 +157,10 @@ class EStep:
     def loading_precision(self, parameters: Parameters, squares: Array) -> Array:
         """Σ P_ig[j, j']·y_j y_j'ᵀ for each biomarker, (p, k, k), from those products by pair."""
         k, by_pair = self.process.k, self.precisions(parameters).by_pair
-        precision = (by_pair.T @ (squares * self.counts[:, None])).reshape(-1, k, k)
+        parts = self.halves(
+            lambda rows: by_pair[rows].T @ (squares[rows] * self.counts[rows, None]), len(by_pair)
+        )
+        precision = np.sum(parts, axis=0).reshape(-1, k, k)
         return 0.5 * (precision + precision.mT)
 
     def run(
@@ -154,7 +184,7 @@ class EStep:
         own, log_dets = conditioning_loops.posterior_covariances(
             inverses.flat,
             *process.by_subject,
-            precisions.by_pair @ outer.reshape(p, -1),
+            self.product(precisions.by_pair, outer.reshape(p, -1)),
             ragged.pair_offsets,
             self._own_offsets,
             k,

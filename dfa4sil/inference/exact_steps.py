@@ -50,7 +50,7 @@ class ExactSteps:
 
     @cached_property
     def e_step(self) -> EStep:
-        e_step = EStep(self.process, self.model.residual)
+        e_step = EStep(self.process, self.model.residual, self.threads)
         e_step.set_aside(self.residual_memory.get("aside"))
         if self.sites is not None:
             self._cell_steps(e_step).show(self.sites)

@@ -51,10 +51,10 @@ class ResidualStep:
             parameters = self._move_trend(parameters, e_step.values(parameters) - fitted)
         outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(p, -1)
         if covariance is None:
-            products = factors.covariances @ outer.T
+            products = e_step.product(factors.covariances, outer.T)
         else:
             both = np.hstack([outer, covariance.reshape(p, -1)])
-            products = np.hstack([factors.covariances, factors.squares]) @ both.T
+            products = e_step.product(np.hstack([factors.covariances, factors.squares]), both.T)
         later, earlier = e_step.ragged.pairs
         residuals = e_step.values(parameters) - fitted
         moment_loops.add_products(residuals, later, earlier, products)
@@ -128,20 +128,25 @@ class ResidualStep:
     ) -> Array:
         """For the gradient if `every` is 0, and else for the curvature, from every so many."""
         e_step, ragged = self.e_step, self.e_step.ragged
-        return max(every, 1) * moment_loops.sandwiches(
-            precisions.by_pair,
-            products,
-            rows,
-            diagonal,
-            e_step.scales,
-            float(not every),
-            np.arange(0, len(ragged.sizes), max(every, 1)),
-            e_step.process.weights,
-            ragged.offsets,
-            ragged.pair_offsets,
-            e_step.lag_rows,
-            len(e_step.lags),
-        )
+        subjects = np.arange(0, len(ragged.sizes), max(every, 1))
+
+        def over(some: slice) -> Array:
+            return moment_loops.sandwiches(
+                precisions.by_pair,
+                products,
+                rows,
+                diagonal,
+                e_step.scales,
+                float(not every),
+                subjects[some],
+                e_step.process.weights,
+                ragged.offsets,
+                ragged.pair_offsets,
+                e_step.lag_rows,
+                len(e_step.lags),
+            )
+
+        return max(every, 1) * np.sum(e_step.halves(over, len(subjects)), axis=0)
 
     def _move_covariance(
         self, parameters: Parameters, products: Array, surplus: Array

@@ -8,13 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (so that its BLAS is loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
 from dfa4sil.runtime.cgroups import cpu_quota
+
+Result = TypeVar("Result")
 
 # Below this many matrix entries, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 40_000
@@ -70,6 +72,21 @@ class Threads:
         for job in jobs:
             job.result()
 
+    def halves(self, function: Callable[[slice], Result], size: int, work: int) -> list[Result]:
+        """`function` of each half of `range(size)`, or of the whole if `work` entries are few.
+
+        The cut is made with one thread too, so that sums of the results round alike.
+        """
+        if size < 2 or work < 4 * _WORTH_A_THREAD:
+            return [function(slice(0, size))]
+        first, second = slice(0, size // 2), slice(size // 2, size)
+        if self.pool is None:
+            return [function(first), function(second)]
+        job = self.pool.submit(function, second)
+        return [function(first), job.result()]
+
     def close(self) -> None:
+        """From here on, the caller's thread does all."""
         if self.pool is not None:
             self.pool.shutdown()
+            self.pool = None

@@ -6,11 +6,17 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from dfa4sil import Dfa4silError
+from dfa4sil.runtime import threads
 from dfa4sil_plugins.kernels import Coregionalisation
 from dfa4sil_plugins.residuals import Drift, Intercept, White
 from support import dense_precisions, dense_prior, dense_residuals, ragged_chain, residual_trend
 
 RESIDUALS = [Intercept(), White(), Drift()]
+
+
+@pytest.fixture(params=["whole", "in halves"])
+def _split(request, monkeypatch):
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1 if request.param == "in halves" else 10**9)
 
 
 def chain_with(residual, seed=0, **options):
@@ -47,6 +53,7 @@ def dense_expectation(chain, covariance):
     return centre, spread, fit - divergence / 2
 
 
+@pytest.mark.usefixtures("_split")
 @pytest.mark.parametrize("uncertain", [False, True])
 @pytest.mark.parametrize("residual", RESIDUALS, ids=lambda residual: residual.name)
 def test_moments_and_bound(residual, uncertain):
@@ -95,6 +102,7 @@ def test_the_marginal_likelihood_and_its_gradient(kernel):
     np.testing.assert_allclose(gradient, expected, atol=1e-4)
 
 
+@pytest.mark.usefixtures("_split")
 @pytest.mark.parametrize("residual", RESIDUALS, ids=lambda residual: residual.name)
 def test_residual_steps_climb_to_a_peak_of_the_posterior(residual):
     chain = chain_with(residual, sizes=(1, 3, 3, 5, 2, 3, 4, 4, 4, 4), k=2)

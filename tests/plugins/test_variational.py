@@ -11,6 +11,7 @@ from scipy.stats import norm
 import dfa4sil
 from dfa4sil import Dfa4silError
 from dfa4sil.interfaces import Prior
+from dfa4sil.runtime import threads
 from dfa4sil_plugins.engines import Variational
 from dfa4sil_plugins.priors import Guided, Horseshoe, SoftSpike, SpikeSlab
 from dfa4sil_plugins.residuals import Intercept
@@ -122,6 +123,19 @@ def test_the_seed_changes_nothing(small_study, engine):
     first, second = (variational(small_study, engine=engine, seed=seed) for seed in (1, 2))
     np.testing.assert_array_equal(first.trace["bound"], second.trace["bound"])
     np.testing.assert_allclose(first.loadings().to_array(), second.loadings().to_array())
+
+
+@pytest.mark.parametrize("options", [{}, {"likelihood": "student_t"}, {"weights": [1, 2, 3] * 10}])
+def test_work_in_halves_gives_the_same_on_any_number_of_threads(small_study, monkeypatch, options):
+    def fit(workers):
+        engine = Variational(max_iterations=10)
+        return variational(small_study, engine=engine, workers=workers, **options)
+
+    whole = fit(1)
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    one, two = fit(1), fit(2)
+    assert one.posterior.identical(two.posterior)
+    np.testing.assert_allclose(one.trace["bound"], whole.trace["bound"], rtol=1e-4)
 
 
 def test_a_weight_of_two_is_a_copy_and_one_of_zero_is_absence():
