@@ -59,6 +59,7 @@ def test_drift_and_a_trend_on_pbcseq(reference_data):
 
 
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
+@pytest.mark.slow
 def test_the_published_workbook_fits(reference_data):
     study = dfa4sil.read_study(
         reference_data / "tongji" / "raw.xlsx",

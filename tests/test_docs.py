@@ -90,6 +90,7 @@ def check_two_hospitals(found):
     assert (second > 0).all()
 
 
+@pytest.mark.slow
 def test_the_tutorial():
     found = execute("tutorial")
     assert not doubts_beyond_the_rotation(found["fit"])

@@ -173,7 +173,9 @@ def assert_finite(fit):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("residual", ["intercept", "drift"])
-@pytest.mark.parametrize("case", HARD)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=pytest.mark.slow) if "200 visits" in c else c for c in HARD]
+)
 def test_hard_data_gives_a_finite_answer(case, residual):
     make, k, warning = HARD[case]
     fit = quick_fit(as_study(make(small_table())), k, residual=residual, draws=8, warmup=20)

@@ -199,6 +199,7 @@ def chosen(study):
     return choose_dimension(spec, lambda k: None).k
 
 
+@pytest.mark.slow
 def test_k_on_simulated_data():
     assert sum(chosen(dfa4sil.simulate("covid", seed=seed)[0]) == 2 for seed in range(5)) >= 4
     papers = (dfa4sil.simulate("paper", n_subjects=50, seed=seed)[0] for seed in range(12))

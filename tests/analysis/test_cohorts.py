@@ -15,7 +15,9 @@ from studies import outcome, unseen_subjects
 
 
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
-@pytest.mark.parametrize("page", ["choosing", "interpreting", "prior-knowledge"])
+@pytest.mark.parametrize(
+    "page", [pytest.param("choosing", marks=pytest.mark.slow), "interpreting", "prior-knowledge"]
+)
 def test_the_examples_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     quick = {"penalty": 0, "folds": 2, "engine": StEM(iterations=10), "draws": 20, "workers": 1}

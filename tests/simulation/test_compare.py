@@ -172,6 +172,7 @@ def test_a_failure_is_kept_until_a_retry(tmp_path):
     assert compare(settings, path=path, retry=True)["finished"].item() == 2
 
 
+@pytest.mark.slow
 def test_slow_hung_and_crashed_runs_are_recorded(tmp_path, monkeypatch):
     monkeypatch.setattr(comparison, "_GRACE_SECONDS", 1)
     faults = ("slow", "hang", "crash", "none")
