@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dfa4sil.results import Fit, load
     from dfa4sil.study import Study, join, read_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Dfa4silError",
     "Dfa4silWarning",
