@@ -16,9 +16,16 @@ RELEASES = {
 }
 
 
+# A later release made this change, and what it released is now the promise.
+SUPERSEDED = {
+    "0.1.0": [
+        "dfa4sil.analysis.group_trajectories has changed the default of draws from 100 to None"
+    ]
+}
+
+
 def same_default(old, new):
-    """None leaves the choice to a preset, which the test of `fit`'s settings holds."""
-    return old in (new, REQUIRED) or new is None
+    return old in (new, REQUIRED)
 
 
 def broken_parameters(old, new):
@@ -68,7 +75,7 @@ def broken(released, today):
 
 @pytest.mark.parametrize("version", RELEASES)
 def test_every_released_name_signature_and_flag_is_kept(version):
-    assert list(broken(RELEASES[version], surface())) == []
+    assert list(broken(RELEASES[version], surface())) == SUPERSEDED.get(version, [])
 
 
 @pytest.mark.parametrize(
@@ -76,6 +83,8 @@ def test_every_released_name_signature_and_flag_is_kept(version):
     [
         ("dfa4sil.fit", '"warmup"', '"burn_in"', "has lost warmup"),
         ("dfa4sil.fit", "500", "400", "default of draws"),
+        ("dfa4sil.fit", "500", "null", "default of draws from 500 to None"),
+        ("dfa4sil demo --factors", '"default": 2', '"default": null', "from 2 to None"),
         ("dfa4sil.load", '"path"', '"x": ["positional_or_keyword", 1], "path"', "has moved path"),
         ("dfa4sil.load", "]}", '], "x": ["keyword_only", "<required>"]}', "now needs x"),
         ("dfa4sil.interfaces.Engine", '["step"]', '["step", "begin"]', "define begin"),
@@ -101,7 +110,7 @@ def test_a_switch_that_may_be_left_out_takes_no_value(flag, value):
 
 def test_with_no_preset_fit_keeps_its_released_defaults(small_study):
     settings = quiet_fit(small_study, 1, max_sweeps=500).settings
-    for name, (_, default) in RELEASES["0.1.0"]["dfa4sil.fit"]["parameters"].items():
+    for name, (_, default) in RELEASES["0.2.0"]["dfa4sil.fit"]["parameters"].items():
         if default not in (None, REQUIRED) and name != "progress":
             resolved = settings[name]
             assert (resolved["name"] if isinstance(resolved, dict) else resolved) == default
