@@ -12,7 +12,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.fitting import fit
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.adjustment import plain_adjust
+from dfa4sil.model.observation.adjustment import plain_adjust
 from dfa4sil.model.specification import KINDS
 from dfa4sil.presets import with_preset
 from dfa4sil.runtime.arguments import check_count, check_signature

@@ -13,14 +13,14 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint, digest
 from dfa4sil.inference.driver import Driver
-from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.inference.gibbs.final_chains import Sampler
 from dfa4sil.inference.resampling import Resampler, check_resamples
 from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.inference.weights import subject_weights
 from dfa4sil.interfaces.descriptions import describe_plugin
-from dfa4sil.model.factor_roles import prepared
-from dfa4sil.model.measurement import Measurement
-from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model.loadings.factor_roles import prepared
+from dfa4sil.model.observation.measurement import Measurement
+from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit

@@ -10,8 +10,8 @@ import pandas as pd
 
 import dfa4sil
 import one_gp
+from dfa4sil.model.factors.labels import congruence, match, unit_columns
 from dfa4sil.model.halves import halves
-from dfa4sil.model.labels import congruence, match, unit_columns
 from support import quiet_fit
 
 FACTORS = {"breda": 4, "radboud": 5, "ibd": 5, "infant": 4, "labour": 5}

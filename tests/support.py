@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 import dfa4sil
 from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Hyperparameters
-from dfa4sil.model.covariance import Covariance
-from dfa4sil.model.factor_process import Process
+from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.ragged import Ragged, running_total
 from dfa4sil.model.specification import Model
 from dfa4sil_plugins.engines import StEM

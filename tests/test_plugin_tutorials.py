@@ -9,7 +9,7 @@ import pytest
 import dfa4sil
 from dfa4sil import interfaces
 from dfa4sil.interfaces import registry
-from dfa4sil.model.covariance import PRIOR_SD
+from dfa4sil.model.factors.covariance import PRIOR_SD
 from support import quick_fit
 
 DOCS = Path(__file__).parents[1] / "docs"

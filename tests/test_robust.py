@@ -11,7 +11,7 @@ import dfa4sil
 import omics
 from dfa4sil import Dfa4silError, TimeLimitError
 from dfa4sil.inference import resampling
-from dfa4sil.model.labels import congruence
+from dfa4sil.model.factors.labels import congruence
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.presets import PAPER_PLUGINS
 from dfa4sil.selection.dimension import choose_dimension

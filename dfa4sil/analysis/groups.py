@@ -13,8 +13,8 @@ from dfa4sil.analysis.checks import check_fit, covariate
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.conditioning import Cohort, Conditioner
-from dfa4sil.model.group_mean import Batch, GroupMean, batches, place_knots
+from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.group_mean import Batch, GroupMean, batches, place_knots
 from dfa4sil.results import Fit
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import _chunks

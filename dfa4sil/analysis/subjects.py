@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from dfa4sil.analysis.checks import check_fit, generator
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.model.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.conditioning import Cohort, Conditioner
 from dfa4sil.results import Fit
 from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.summaries import as_times

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
-from dfa4sil.inference.cell_draws import SWEEPS_PER_CENTRE, CellDraws
-from dfa4sil.inference.exact_steps import ExactSteps, State
-from dfa4sil.inference.moves import move_factors
+from dfa4sil.inference.gibbs.cell_draws import SWEEPS_PER_CENTRE, CellDraws
+from dfa4sil.inference.gibbs.moves import move_factors
+from dfa4sil.inference.variational.exact_steps import ExactSteps, State
 from dfa4sil.interfaces import Array, Hyperparameters, Parameters
-from dfa4sil.model.factor_posterior import draw_factors
-from dfa4sil.model.factor_process import Inverses
-from dfa4sil.model.labels import relabel_prior
-from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
-from dfa4sil.model.sites import Sites
+from dfa4sil.model.factors.factor_process import Inverses
+from dfa4sil.model.factors.labels import relabel_prior
+from dfa4sil.model.observation.sites import Sites
+from dfa4sil.model.posterior import draw_factors
+from dfa4sil.model.residuals.residual_precision import CurrentResiduals, Weighting
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.threads import Threads
 

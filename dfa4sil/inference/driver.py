@@ -10,7 +10,7 @@ from dfa4sil.errors import Dfa4silError, TimeLimitError
 from dfa4sil.inference.budget import Storage
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint, Tree, restore, snapshot
-from dfa4sil.inference.final_chains import Sampler
+from dfa4sil.inference.gibbs.final_chains import Sampler
 from dfa4sil.inference.journal import Journal
 from dfa4sil.inference.supplied import supplied_draws
 from dfa4sil.interfaces import Engine, Integers, Stop

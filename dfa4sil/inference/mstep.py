@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.interfaces import Array, Hyperparameters
-from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.runtime.threads import Threads
 
 _MOST_STEPS = 200

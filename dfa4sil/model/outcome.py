@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from dfa4sil.interfaces import Array, Hyperparameters, Integers, Stop
-from dfa4sil.model.covariance import Covariance
-from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 
 
 @attrs.frozen

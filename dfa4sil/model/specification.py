@@ -22,16 +22,16 @@ from dfa4sil.interfaces import (
 )
 from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.adjustment import Adjust, plain_adjust
-from dfa4sil.model.covariance import Covariance
-from dfa4sil.model.effects import Effects, first_effects
-from dfa4sil.model.factor_posterior import Groups
-from dfa4sil.model.factor_process import Process
-from dfa4sil.model.factor_roles import FactorRoles
-from dfa4sil.model.measurement import Cells, Measurement
+from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.factors.factor_process import Process
+from dfa4sil.model.loadings.factor_roles import FactorRoles
+from dfa4sil.model.loadings.view_prior import prior_by_view
+from dfa4sil.model.observation.adjustment import Adjust, plain_adjust
+from dfa4sil.model.observation.effects import Effects, first_effects
+from dfa4sil.model.observation.measurement import Cells, Measurement
+from dfa4sil.model.observation.sites import Sites
+from dfa4sil.model.posterior import Groups
 from dfa4sil.model.ragged import Ragged, Units
-from dfa4sil.model.sites import Sites
-from dfa4sil.model.view_prior import prior_by_view
 from dfa4sil.study import Study
 
 KINDS: dict[str, Any] = {

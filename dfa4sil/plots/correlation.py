@@ -12,7 +12,7 @@ from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Kernel, Parameters
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.specification import prepared_kernel
 from dfa4sil.plots import canvas, marks
 from dfa4sil.plots.structure import write_cells

@@ -15,10 +15,10 @@ from dfa4sil.analysis import follow_up_ends
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.conditioning import Cohort
 from dfa4sil.plots import canvas
 from dfa4sil.plots.convergence import biomarker_position
 from dfa4sil.plots.units import scale_label, undo_steps
+from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit
 from dfa4sil.results.forecast import covered, within_reach
 from dfa4sil.results.prediction import MIXTURE_DRAWS, forecasts

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.results.draws import Draws, relabel_matrices
 from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, summarise

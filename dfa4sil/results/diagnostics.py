@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.outcome import Outcome, Refits, RotationCheck
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Specification

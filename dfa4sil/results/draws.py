@@ -12,10 +12,10 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.descriptions import rebuild_plugin
 from dfa4sil.interfaces.registry import find
-from dfa4sil.model.conditioning import Draw
-from dfa4sil.model.covariance import Covariance
-from dfa4sil.model.measurement import Measurement, Part
+from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.observation.measurement import Measurement, Part
 from dfa4sil.model.ragged import Units
+from dfa4sil.prediction.conditioning import Draw
 from dfa4sil.study import Study
 
 

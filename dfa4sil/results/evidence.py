@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.ragged import visit_pairs
 from dfa4sil.model.specification import Specification
 

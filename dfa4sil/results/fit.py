@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Integers
-from dfa4sil.model.conditioning import Cohort
 from dfa4sil.model.specification import Plugins
+from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import correlations, measured, pointwise, prediction, summaries, verdict
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws

@@ -8,11 +8,11 @@ from scipy.special import logsumexp, ndtri
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, ScaleMixture
-from dfa4sil.model.conditioning_loops import mixture_quantiles
-from dfa4sil.model.hidden_cells import Linked
-from dfa4sil.model.measurement import Part
-from dfa4sil.model.queries import Queries
-from dfa4sil.model.sites import log_mixed
+from dfa4sil.model.observation.hidden_cells import Linked
+from dfa4sil.model.observation.measurement import Part
+from dfa4sil.model.observation.sites import log_mixed
+from dfa4sil.prediction.conditioning_loops import mixture_quantiles
+from dfa4sil.prediction.queries import Queries
 from dfa4sil.results.draws import Draws
 from dfa4sil.study.wording import quote
 

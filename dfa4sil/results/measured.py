@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.special import bdtrc
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.model.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.conditioning import Cohort, Conditioner
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.resampled import widened

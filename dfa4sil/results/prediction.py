@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.conditioning import Cohort, Conditioner
-from dfa4sil.model.queries import Queries
 from dfa4sil.model.specification import model_times
+from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.queries import Queries
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.forecast import Forecast, quantiles
 from dfa4sil.runtime.threads import one_blas_thread

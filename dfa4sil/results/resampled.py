@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.labels import unit_columns
+from dfa4sil.model.factors.labels import unit_columns
 from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.draws import relabel_matrices

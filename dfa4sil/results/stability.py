@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.labels import unit_columns
+from dfa4sil.model.factors.labels import unit_columns
 from dfa4sil.results.naming import numbered
 
 STABLE = 0.9

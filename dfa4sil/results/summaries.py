@@ -9,7 +9,7 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.labels import match
+from dfa4sil.model.factors.labels import match
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results.draws import Draws, relabel_matrices
 

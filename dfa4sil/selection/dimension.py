@@ -15,8 +15,8 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
 from dfa4sil.inference.resampling import FEWEST_SUBJECTS
 from dfa4sil.interfaces import Array
+from dfa4sil.model.factors.labels import congruence
 from dfa4sil.model.halves import halves
-from dfa4sil.model.labels import congruence
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.stability import STABLE, at_full_size

@@ -8,10 +8,10 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.conditioning import Cohort
-from dfa4sil.model.measurement import Measurement
+from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.ragged import Units, running_total
 from dfa4sil.model.specification import KINDS, Plugins, model_times
+from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit, prediction
 from dfa4sil.results.forecast import covered, within_reach
 from dfa4sil.results.summaries import probabilities

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Kernel, Parameters
-from dfa4sil.model.covariance import ANCHORS
+from dfa4sil.model.factors.covariance import ANCHORS
 
 _JITTER = 1e-9
 _ENTRIES_AT_ONCE = 2_000_000

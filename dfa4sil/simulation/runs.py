@@ -15,7 +15,7 @@ from dfa4sil.errors import Dfa4silError, Dfa4silWarning, TimeLimitError
 from dfa4sil.fitting import fit
 from dfa4sil.interfaces import ScaleMixture
 from dfa4sil.interfaces.registry import find
-from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.results import Fit
 from dfa4sil.runtime.executors import Failure
 from dfa4sil.runtime.threads import one_blas_thread

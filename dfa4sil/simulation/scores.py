@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.labels import match
+from dfa4sil.model.factors.labels import match
 from dfa4sil.results import Fit, prediction
 from dfa4sil.simulation.estimate import Estimate
 from dfa4sil.simulation.truth import Truth

@@ -11,7 +11,7 @@ import numpy as np
 
 from dfa4sil.inference.chain import Chain
 from dfa4sil.interfaces import Array
-from dfa4sil.model.labels import Match, match
+from dfa4sil.model.factors.labels import Match, match
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.start import weak_factors
 from dfa4sil.start.factor_analysis import Evidence

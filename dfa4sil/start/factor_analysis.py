@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.blind_visits import further_blind
-from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.model.loadings.blind_visits import further_blind
 from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.residuals.intercept_loops import Mask
 
 _SPARE_FACTORS = 3
 _MOST_ITERATIONS = 60

@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 
 from dfa4sil.inference.chain import Chain
 from dfa4sil.interfaces import Array
-from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.start.automatic import rival, same

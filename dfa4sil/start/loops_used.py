@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dfa4sil.inference.moves import move_factors
+from dfa4sil.inference.gibbs.moves import move_factors
 from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.interfaces import Engine
 from dfa4sil.interfaces._mean_field import ascend
 from dfa4sil.interfaces._selection import draw_loadings
-from dfa4sil.model import factor_process_loops, intercept_loops, moment_loops, r_hat, serial_loops
-from dfa4sil.model.conditioning_loops import mixture_quantiles, posterior_covariances, sandwich
-from dfa4sil.model.factor_posterior import draw_factors
-from dfa4sil.model.residual_precision import is_serial
+from dfa4sil.model import moment_loops, r_hat
+from dfa4sil.model.factors import factor_process_loops
+from dfa4sil.model.posterior import draw_factors
+from dfa4sil.model.residuals import intercept_loops, serial_loops
+from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.model.specification import Model
+from dfa4sil.prediction.conditioning_loops import mixture_quantiles, posterior_covariances, sandwich
 from dfa4sil.start import rotation
 
 Loops = list[Callable[..., Any]]

@@ -10,7 +10,7 @@ from dfa4sil.inference.chain import Chain, State
 from dfa4sil.inference.checkpoint import Tree, restore, snapshot
 from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
-from dfa4sil.model.residual_precision import CurrentResiduals
+from dfa4sil.model.residuals.residual_precision import CurrentResiduals
 from dfa4sil.model.specification import Model
 from dfa4sil.start import weak_factors
 from dfa4sil.start.factor_analysis import Evidence, factor_analysis

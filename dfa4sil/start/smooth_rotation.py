@@ -8,7 +8,7 @@ learnt along the way, and the prior's own bound decides.
 import numpy as np
 
 from dfa4sil.interfaces import Array, Prior
-from dfa4sil.model.labels import congruence
+from dfa4sil.model.factors.labels import congruence
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.rotation import Rotation, ordered
 

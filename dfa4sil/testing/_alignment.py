@@ -3,7 +3,7 @@
 import numpy as np
 
 from dfa4sil.interfaces import Alignment
-from dfa4sil.model.labels import align
+from dfa4sil.model.factors.labels import align
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import Examination, call, require
 

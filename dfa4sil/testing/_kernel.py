@@ -3,7 +3,7 @@
 import numpy as np
 
 from dfa4sil.interfaces import Array, Kernel, Parameters
-from dfa4sil.model.covariance import Covariance
+from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.results import Fit
 from dfa4sil.testing import _kernel_shortcuts, _recovery
 from dfa4sil.testing._examination import (

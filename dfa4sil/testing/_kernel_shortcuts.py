@@ -3,8 +3,8 @@
 import numpy as np
 
 from dfa4sil.interfaces import Kernel, Parameters
-from dfa4sil.model.covariance import Covariance, generic_direction
-from dfa4sil.model.factor_process import Process
+from dfa4sil.model.factors.covariance import Covariance, generic_direction
+from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.testing._examination import require

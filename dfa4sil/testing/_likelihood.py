@@ -5,7 +5,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dfa4sil.interfaces import Array, Likelihood, ScaleMixture
-from dfa4sil.model.hidden_cells import Linked, log_normal
+from dfa4sil.model.observation.hidden_cells import Linked, log_normal
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import Examination, call, finite_array, require, require_mean
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from dfa4sil.interfaces import Array, Parameters, Prior
-from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.testing import _exact_prior, _prior_roles, _recovery
 from dfa4sil.testing._examination import (

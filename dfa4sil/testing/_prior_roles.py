@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silWarning
 from dfa4sil.interfaces import Array, Prior
-from dfa4sil.model.factor_roles import FactorRoles, prepared
+from dfa4sil.model.loadings.factor_roles import FactorRoles, prepared
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.testing import _recovery

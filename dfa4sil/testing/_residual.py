@@ -4,7 +4,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.ragged import Ragged
-from dfa4sil.model.residual_precision import CurrentResiduals, Weighting
+from dfa4sil.model.residuals.residual_precision import CurrentResiduals, Weighting
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.testing import _exact_residual, _recovery
 from dfa4sil.testing._examination import (

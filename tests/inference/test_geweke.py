@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from dfa4sil.inference import moves
+from dfa4sil.inference.gibbs import moves
 from dfa4sil_plugins.priors import SpikeSlab
 from geweke import BOUND, RATE, RESIDUALS, SHAPE, Joint
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from dfa4sil.inference.chain import Chain
-from dfa4sil.model.effects import Effects
-from dfa4sil.model.hidden_cells import Limits, Linked
-from dfa4sil.model.measurement import Cells, Part
-from dfa4sil.model.sites import Sites
+from dfa4sil.model.loadings.view_prior import prior_by_view
+from dfa4sil.model.observation.effects import Effects
+from dfa4sil.model.observation.hidden_cells import Limits, Linked
+from dfa4sil.model.observation.measurement import Cells, Part
+from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.specification import Model
-from dfa4sil.model.view_prior import prior_by_view
 from dfa4sil_plugins.likelihoods import Counts, StudentT
 from geweke import BOUND, PRIOR, RATE, RESIDUALS, SHAPE, Joint, K, P
 

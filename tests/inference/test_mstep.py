@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from dfa4sil.interfaces import Hyperparameters, Kernel
-from dfa4sil.model.covariance import PRIOR_SD
+from dfa4sil.model.factors.covariance import PRIOR_SD
 from dfa4sil.runtime.threads import Threads
 from dfa4sil_plugins.kernels import ConvolutionProcess
 from support import dense_prior, ragged_chain

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from dfa4sil.interfaces._selection import draw_loadings
 from dfa4sil.model import linalg
-from dfa4sil.model.residual_precision import CurrentResiduals
+from dfa4sil.model.residuals.residual_precision import CurrentResiduals
 from dfa4sil_plugins.residuals import Drift, Intercept, White
 from support import dense_precisions, dense_prior, dense_residuals, ragged_chain, residual_trend
 

@@ -4,7 +4,7 @@ import pytest
 
 import dfa4sil
 import measured
-from dfa4sil.model.blind_visits import further_blind
+from dfa4sil.model.loadings.blind_visits import further_blind
 from support import quiet_fit
 
 LOADINGS = np.kron(np.eye(2), np.full((10, 1), 0.8))

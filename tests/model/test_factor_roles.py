@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from dfa4sil.interfaces import Prior
-from dfa4sil.model.factor_roles import FactorRoles
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil_plugins.alignment import SignedPermutation
 from dfa4sil_plugins.priors import Horseshoe, SpikeSlab
 from outside_priors import MaskInDraw, MaskInMixture

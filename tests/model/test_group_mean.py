@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from dfa4sil.model.conditioning import Conditioner
-from dfa4sil.model.group_mean import GroupMean, batches, broken_line, place_knots
+from dfa4sil.prediction.conditioning import Conditioner
+from dfa4sil.prediction.group_mean import GroupMean, batches, broken_line, place_knots
 
 
 def dense_subject(fit, draw, i, grid):

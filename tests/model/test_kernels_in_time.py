@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import dfa4sil
 from dfa4sil import Dfa4silError, analysis, plots
 from dfa4sil.interfaces import Hyperparameters, Kernel, registry
-from dfa4sil.model import covariance as covariance_module
+from dfa4sil.model.factors import covariance as covariance_module
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.simulation import Design
 from dfa4sil.testing import CheckFailed, check_kernel
@@ -269,7 +269,7 @@ def test_check_kernel_catches_a_change_that_the_core_would_miss(monkeypatch):
 
 
 def test_check_kernel_catches_an_aliased_gradient(monkeypatch):
-    monkeypatch.setattr("dfa4sil.model.lag_knots.LagKnots.follow", lambda *_: True)
+    monkeypatch.setattr("dfa4sil.model.factors.lag_knots.LagKnots.follow", lambda *_: True)
     with pytest.raises(CheckFailed, match=r"interpolation: .* too narrow"):
         check_kernel(Daily)
 

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
-from dfa4sil.model import cell_loops
-from dfa4sil.model.effects import Effects
-from dfa4sil.model.hidden_cells import Limits, Linked
-from dfa4sil.model.residual_precision import Weighting
-from dfa4sil.model.sites import Slopes, log_mixed
+from dfa4sil.model.observation import cell_loops
+from dfa4sil.model.observation.effects import Effects
+from dfa4sil.model.observation.hidden_cells import Limits, Linked
+from dfa4sil.model.observation.sites import Slopes, log_mixed
+from dfa4sil.model.residuals.residual_precision import Weighting
 from dfa4sil_plugins.likelihoods import Counts, StudentT
 from dfa4sil_plugins.residuals import Drift, Intercept
 from support import dense_residuals, ragged_chain

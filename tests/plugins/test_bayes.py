@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import dfa4sil
-from dfa4sil.model.covariance import PRIOR_SD
+from dfa4sil.model.factors.covariance import PRIOR_SD
 from dfa4sil.simulation import Design, RandomVisits
 from dfa4sil.testing._recovery import chain_at
 from dfa4sil_plugins.engines import Bayes

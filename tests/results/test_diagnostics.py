@@ -4,7 +4,7 @@ import pytest
 
 import dfa4sil
 from dfa4sil import Dfa4silWarning, stages
-from dfa4sil.inference import final_chains
+from dfa4sil.inference.gibbs import final_chains
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.simulation import Design
 from dfa4sil_plugins.engines import StEM

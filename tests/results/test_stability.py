@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from dfa4sil.model.factors.labels import congruence
 from dfa4sil.model.halves import halves
-from dfa4sil.model.labels import congruence
 from dfa4sil.results.resampled import sure_of_sign, widened
 from dfa4sil.results.stability import findings, stability
 

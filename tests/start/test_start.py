@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import dfa4sil
-from dfa4sil.model.labels import match
+from dfa4sil.model.factors.labels import match
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.simulation import get_design
 from dfa4sil.start.factor_analysis import Evidence

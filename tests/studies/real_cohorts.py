@@ -11,7 +11,7 @@ import numpy as np
 import omics
 import reference
 from dfa4sil import Dfa4silWarning
-from dfa4sil.model.labels import congruence
+from dfa4sil.model.factors.labels import congruence
 from dfa4sil.selection.dimension import _varimax
 from support import quiet_fit
 

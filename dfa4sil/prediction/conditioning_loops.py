@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from dfa4sil.model.factor_posterior import factor_precision
 from dfa4sil.model.linalg import fill, invert, longest, square
+from dfa4sil.model.posterior import factor_precision
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
 

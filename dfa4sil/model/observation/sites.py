@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from dfa4sil.interfaces import Array, ScaleMixture
-from dfa4sil.model import cell_loops
-from dfa4sil.model.hidden_cells import Hidden, log_normal
-from dfa4sil.model.measurement import Cells
+from dfa4sil.model.observation import cell_loops
+from dfa4sil.model.observation.hidden_cells import Hidden, log_normal
+from dfa4sil.model.observation.measurement import Cells
 from dfa4sil.model.ragged import Ragged
 
 # All sites move at once, so each goes only part of the way.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from dfa4sil.inference.e_step import EStep, PairMoments, Precisions
+from dfa4sil.inference.variational.e_step import EStep, PairMoments, Precisions
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import moment_loops
 

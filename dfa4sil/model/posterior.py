@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfa4sil.model.factor_process import Process
+from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper, square
 from dfa4sil.model.ragged import running_total
 from dfa4sil.runtime.compiling import compiled, leaf

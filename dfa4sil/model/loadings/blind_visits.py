@@ -8,7 +8,7 @@ to those visits, and its loadings grow to make up for it at the rest.
 import numpy as np
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.intercept_loops import Mask
+from dfa4sil.model.residuals.intercept_loops import Mask
 
 # Of the squared standardised loadings plus 1, so that a faint factor blinds no visit.
 _MOST_LOST = 2 / 3

@@ -4,9 +4,9 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters, Residual
-from dfa4sil.model import intercept_loops, serial_loops
-from dfa4sil.model.intercept_loops import Mask
 from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.residuals import intercept_loops, serial_loops
+from dfa4sil.model.residuals.intercept_loops import Mask
 
 
 def is_serial(residual: Residual) -> bool:

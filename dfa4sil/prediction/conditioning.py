@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers, Parameters
-from dfa4sil.model import conditioning_loops as loops
-from dfa4sil.model import factor_process_loops, moment_loops, serial_loops
-from dfa4sil.model.covariance import Covariance
-from dfa4sil.model.factor_process import Process
-from dfa4sil.model.measurement import Measurement
-from dfa4sil.model.queries import Queries
+from dfa4sil.model import moment_loops
+from dfa4sil.model.factors import factor_process_loops
+from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.factors.factor_process import Process
+from dfa4sil.model.observation.measurement import Measurement
+from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, reweighted
 from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
-from dfa4sil.model.residual_precision import Weighting
-from dfa4sil.model.sites import Sites, Slopes, propagated, reach, reweighted
+from dfa4sil.model.residuals import serial_loops
+from dfa4sil.model.residuals.residual_precision import Weighting
 from dfa4sil.model.specification import design_matrix
+from dfa4sil.prediction import conditioning_loops as loops
+from dfa4sil.prediction.queries import Queries
 from dfa4sil.runtime.threads import Threads
 from dfa4sil.study import Study
 

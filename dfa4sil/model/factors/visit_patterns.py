@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dfa4sil.model.lag_knots import N_KNOTS, LagKnots
+from dfa4sil.model.factors.lag_knots import N_KNOTS, LagKnots
 from dfa4sil.model.ragged import Ragged, running_total, visit_pairs
 
 # Lags that differ only by rounding error are one lag.

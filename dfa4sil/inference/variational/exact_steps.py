@@ -8,13 +8,13 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
-from dfa4sil.inference.cell_steps import CellSteps
-from dfa4sil.inference.e_step import EStep, PairMoments
-from dfa4sil.inference.residual_step import ResidualStep
+from dfa4sil.inference.variational.cell_steps import CellSteps
+from dfa4sil.inference.variational.e_step import EStep, PairMoments
+from dfa4sil.inference.variational.residual_step import ResidualStep
 from dfa4sil.interfaces import Array, Data, Expectation, Hyperparameters, Parameters, Prior
-from dfa4sil.model.blind_visits import further_blind, inflation
-from dfa4sil.model.factor_process import Inverses, Process
-from dfa4sil.model.sites import Sites
+from dfa4sil.model.factors.factor_process import Inverses, Process
+from dfa4sil.model.loadings.blind_visits import further_blind, inflation
+from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.specification import Model
 from dfa4sil.runtime.threads import Threads
 

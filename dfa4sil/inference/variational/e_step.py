@@ -7,11 +7,14 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Expectation, Parameters, Residual
-from dfa4sil.model import conditioning_loops, factor_process_loops, moment_loops, serial_loops
-from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model import moment_loops
+from dfa4sil.model.factors import factor_process_loops
+from dfa4sil.model.factors.factor_process import Inverses, Process
+from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.ragged import running_total
-from dfa4sil.model.residual_precision import is_serial
-from dfa4sil.model.sites import Sites
+from dfa4sil.model.residuals import serial_loops
+from dfa4sil.model.residuals.residual_precision import is_serial
+from dfa4sil.prediction import conditioning_loops
 from dfa4sil.runtime.threads import Result, Threads
 
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Alignment, Array, Integers, Prior
-from dfa4sil.model import labels
+from dfa4sil.model.factors import labels
 
 _REPLICATES, _STEPS = 160, 3
 # A sum of symmetric terms, over the root of their squares, passes this 3 times in 10⁸.

@@ -4,10 +4,11 @@ import attrs
 import numpy as np
 
 from dfa4sil.interfaces import Array, ScaleMixture
-from dfa4sil.model import cell_loops, moment_loops
-from dfa4sil.model.factor_process import Inverses
-from dfa4sil.model.residual_precision import Weighting
-from dfa4sil.model.sites import Sites
+from dfa4sil.model import moment_loops
+from dfa4sil.model.factors.factor_process import Inverses
+from dfa4sil.model.observation import cell_loops
+from dfa4sil.model.observation.sites import Sites
+from dfa4sil.model.residuals.residual_precision import Weighting
 from dfa4sil.model.specification import Model
 
 # Where only the centres move, they hardly hold the rest back.

@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
-from dfa4sil.inference.e_step import EStep
+from dfa4sil.inference.variational.e_step import EStep
 from dfa4sil.interfaces import Array, Parameters
 from dfa4sil.model import moment_loops
-from dfa4sil.model.effects import Effects
-from dfa4sil.model.factor_process import Inverses
-from dfa4sil.model.measurement import Cells
-from dfa4sil.model.sites import Sites, Slopes, propagated, reach, reweighted
+from dfa4sil.model.factors.factor_process import Inverses
+from dfa4sil.model.observation.effects import Effects
+from dfa4sil.model.observation.measurement import Cells
+from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, reweighted
 
 # A smaller change in the cells' scales is not worth inverting their covariances again.
 _SETTLED_WEIGHTS = 0.01

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.covariance import Covariance, generic_direction
+from dfa4sil.model.factors.covariance import Covariance, generic_direction
 
 N_KNOTS = 160
 # The largest error of interpolation, as a share of what is interpolated.

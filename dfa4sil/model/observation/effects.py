@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model import factor_process_loops
-from dfa4sil.model.factor_process import Inverses, Process
+from dfa4sil.model.factors import factor_process_loops
+from dfa4sil.model.factors.factor_process import Inverses, Process
 
 
 def first_effects(design: Array, sd: Array, values: Array) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Hyperparameters
-from dfa4sil.model import factor_process_loops as loops
-from dfa4sil.model.covariance import PRIOR_SD, Covariance, differences
+from dfa4sil.model.factors import factor_process_loops as loops
+from dfa4sil.model.factors.covariance import PRIOR_SD, Covariance, differences
+from dfa4sil.model.factors.visit_patterns import VisitPatterns
 from dfa4sil.model.ragged import Ragged
-from dfa4sil.model.visit_patterns import VisitPatterns
 from dfa4sil.runtime.threads import Threads
 
 # Multiplications spent on the curvature, which only has to be roughly right.

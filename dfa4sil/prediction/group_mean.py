@@ -18,7 +18,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.conditioning import Conditioner
+from dfa4sil.prediction.conditioning import Conditioner
 
 _MOST_KNOTS = 12
 # The prior change from one knot to the next, in a factor's standard deviations: all but free.

@@ -11,8 +11,8 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Likelihood, ScaleMixture
 from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import resolve
-from dfa4sil.model.adjustment import Adjust, Adjustment, view_columns
-from dfa4sil.model.hidden_cells import Hidden, Limits, Linked
+from dfa4sil.model.observation.adjustment import Adjust, Adjustment, view_columns
+from dfa4sil.model.observation.hidden_cells import Hidden, Limits, Linked
 from dfa4sil.model.ragged import Units
 from dfa4sil.study import Study
 from dfa4sil.study.regression import Mask, complete_covariate

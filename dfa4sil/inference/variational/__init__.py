@@ -1,0 +1,1 @@
+"""The steps that take exact moments of the factors, and draw nothing."""

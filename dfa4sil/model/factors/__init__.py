@@ -1,0 +1,1 @@
+"""The factors y: their Gaussian process at a study's visits, and their order and signs."""

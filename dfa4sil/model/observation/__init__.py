@@ -1,0 +1,1 @@
+"""From the latent z to the recorded x: likelihoods, gaps, detection limits and covariates."""

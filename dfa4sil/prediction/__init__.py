@@ -1,0 +1,1 @@
+"""Conditioning on a subject's visits, at one draw of the parameters; and group means."""
