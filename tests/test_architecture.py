@@ -31,6 +31,21 @@ def test_plugins_use_only_public_names():
     assert [entry for entry in used if entry[2] not in public.get(entry[1], ())] == []
 
 
+def test_only_results_reads_what_a_fit_keeps_private(small_fit):
+    private = {name for name in dir(small_fit) if name.startswith("_") and "__" not in name}
+    found = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in (ROOT / "dfa4sil").rglob("*.py")
+        if path.parent.name != "results"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and node.attr in private
+        and ast.unparse(node.value) != "self"
+    ]
+    assert "_draws" in private
+    assert found == [], "use results.contents"
+
+
 def test_every_public_name_exists():
     assert all(getattr(dfa4sil, name) for name in dir(dfa4sil))
 

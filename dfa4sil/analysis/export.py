@@ -16,6 +16,7 @@ from dfa4sil.analysis.groups import group_trajectories, time_points
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import with_factor_columns
 from dfa4sil.results.text import from_chains
 from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
@@ -109,8 +110,8 @@ def tidy_tables(
     tables["subjects"] = subjects.rename_axis("subject").reset_index()
     if from_chains(fit):
         tables["diagnostics"] = _tidy(fit.diagnostics()[["r_hat", "ess_bulk"]])
-    if fit._stability is not None:
-        tables["stability"] = _tidy(fit._stability)
+    if (stability := contents(fit).stability) is not None:
+        tables["stability"] = _tidy(stability)
     if groups is not None:
         tables["groups"] = _tidy(groups)
     if (curve := fit.cross_validation) is not None:
@@ -119,7 +120,7 @@ def tidy_tables(
 
 
 def _measurements(fit: Fit, level: float) -> dict[str, pd.DataFrame]:
-    study, measurement, tables = fit.study, fit._draws.measurement, {}
+    study, measurement, tables = fit.study, contents(fit).draws.measurement, {}
     if study.views:
         tables["variance_by_view"] = _tidy(variance_by_view(fit, level=level).drop_vars("total"))
     if measurement.adjustment.terms:

@@ -15,6 +15,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.naming import with_factor_columns
 from dfa4sil.results.resampled import widened
@@ -67,13 +68,13 @@ def top_biomarkers(
 
 def _shares(fit: Fit, draws: Draws) -> Iterator[Array]:
     """For some draws or for each refit, the share of each biomarker that each factor explains."""
-    study, times = fit.study, draws.units.times(fit._cohort.model_times)
+    study, times = fit.study, draws.units.times(contents(fit).cohort.model_times)
     design = design_matrix(draws.plugin("mean"), times, study.covariates_by_visit)
     typical, residual = np.quantile(times, (np.arange(50) + 0.5) / 50), draws.plugin("residual")
     # The factors' covariance is averaged over the visits, in case it changes with time.
     pairs = typical, typical, np.ones(len(typical), dtype=bool)
     covariance = cache(lambda j: draws.covariance.table(draws.kernels[j], *pairs).mean(axis=0))
-    tails = fit._draws.measurement.noise_factors(study.n_biomarkers)
+    tails = contents(fit).draws.measurement.noise_factors(study.n_biomarkers)
     for s in draws.spaced(_MOST_DRAWS):
         draw = draws.draw(s)
         means = design @ draw.mean
@@ -103,14 +104,14 @@ def variance_explained(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
     """
     check_fit(fit)
     shares, totals = zip(
-        *((one.mean(0), one.sum(1)) for one in _shares(fit, fit._draws)), strict=True
+        *((one.mean(0), one.sum(1)) for one in _shares(fit, contents(fit).draws)), strict=True
     )
     bounds = summarise(np.array(shares), level)
-    if fit._refits is not None:
-        halves = np.array([one.mean(axis=0) for one in _shares(fit, fit._refits)])
+    if (refits := contents(fit).refits) is not None:
+        halves = np.array([one.mean(axis=0) for one in _shares(fit, refits)])
         # A share is below 0 only as far as the draws themselves go.
         bounds = np.maximum(widened(bounds, halves, level), np.minimum(bounds[1], 0.0))
-    inclusion = fit._tree["estimate"].to_dataset()["inclusion"]
+    inclusion = contents(fit).inclusion
     coords = {"factor": inclusion["factor"].to_numpy()}
     result = interval_dataset(bounds, coords, level)
     return result.assign(
@@ -131,12 +132,12 @@ def variance_by_view(fit: Fit, *, level: float = 0.95) -> xr.Dataset:
         raise Dfa4silError("This study has no views. Use variance_explained, or dfa4sil.join.")
     members = np.array(fit.study.biomarker_views)[:, None] == np.array(views)
     average = members / members.sum(axis=0)
-    shares = np.array([one.T @ average for one in _shares(fit, fit._draws)])
+    shares = np.array([one.T @ average for one in _shares(fit, contents(fit).draws)])
     bounds = summarise(shares, level)
-    if fit._refits is not None:
-        halves = np.array([one.T @ average for one in _shares(fit, fit._refits)])
+    if (refits := contents(fit).refits) is not None:
+        halves = np.array([one.T @ average for one in _shares(fit, refits)])
         bounds = np.maximum(widened(bounds, halves, level), np.minimum(bounds[1], 0.0))
-    inclusion = fit._tree["estimate"].to_dataset()["inclusion"]
+    inclusion = contents(fit).inclusion
     coords = {"factor": inclusion["factor"].to_numpy(), "view": np.array(views, dtype=object)}
     return interval_dataset(bounds, coords, level).assign(
         n_biomarkers=(tuple(coords), (inclusion.to_numpy() > 0.5).T.astype(int) @ members),

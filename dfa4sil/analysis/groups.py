@@ -16,6 +16,7 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.prediction.conditioning import Cohort, Conditioner
 from dfa4sil.prediction.group_mean import Batch, GroupMean, batches, place_knots
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.resampled import widened
@@ -96,14 +97,15 @@ def group_trajectories(
             "give earlier times or follow_up=None."
         )
     knots = place_knots(fit.study.times[codes[fit.study.visit_subjects] >= 0], len(labels))
-    picks, asked = fit._draws.spaced(m), (fit._cohort, grid, knots, followed)
-    found = [_one_group(fit._draws, picks, codes == code, *asked) for code in range(len(labels))]
+    held = contents(fit)
+    picks, asked = held.draws.spaced(m), (held.cohort, grid, knots, followed)
+    found = [_one_group(held.draws, picks, codes == code, *asked) for code in range(len(labels))]
     means, within, wobble = np.stack(found, axis=2)
     within, wobble = within.mean(axis=0), wobble.mean(axis=0)
     own = _pooled(means, within, wobble, upper)
     contrasts = means - means[:, [base]]
     difference = _pooled(contrasts, within + within[base], wobble + wobble[base], upper)
-    if (refits := fit._refits) is not None:
+    if (refits := contents(fit).refits) is not None:
         halves = np.empty((refits.count, *own.shape[1:]))
         for r, code in np.ndindex(halves.shape[:2]):
             members = refits.members[r] & (codes == code)
@@ -218,17 +220,17 @@ def mean_trajectories(
         labels = [as_identifier(value) for value in shown]
         rows = rows.iloc[[0] * len(shown)].copy()
         rows[by] = shown
-    base, means = _position(labels, reference), mean_draws(fit._draws, grid, rows)
+    base, means = _position(labels, reference), mean_draws(contents(fit).draws, grid, rows)
     contrasts = means - means[:, [base]]
     if len(labels) > 1 and np.abs(contrasts).max() < 1e-12:
         raise Dfa4silError(
             f"This fit's mean ({settings['name']!r}) does not depend on {quote(by)}. Fit with "
             f"mean=Trend(by={by!r}), or compare the subjects with group_trajectories."
         )
-    sampled = len(fit._draws.means) > 1
+    sampled = len(contents(fit).draws.means) > 1
     own, difference = (summarise(x, level, sampled) for x in (means, contrasts))
-    if fit._refits is not None:
-        halves = mean_draws(fit._refits, grid, rows)
+    if (refits := contents(fit).refits) is not None:
+        halves = mean_draws(refits, grid, rows)
         own, difference = _with_refits(own, difference, halves, base, level)
     return _dataset(own, difference, labels, grid, base, by or "", level)
 

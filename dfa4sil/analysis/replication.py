@@ -18,6 +18,7 @@ from dfa4sil.analysis.same_settings import same_settings
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import factor_columns, numbered
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.study import Study
@@ -257,7 +258,8 @@ def _estimate(fit: Fit, shared: list[str]) -> Array:
 
 def _scatter(fit: Fit, shared: list[str]) -> Array:
     """Standardised loadings that vary as much as the estimate is in doubt, (draws, shared, k)."""
-    draws, rows = fit._refits or fit._draws, pd.Index(fit.study.biomarkers).get_indexer(shared)
+    draws = contents(fit).refits or contents(fit).draws
+    rows = pd.Index(fit.study.biomarkers).get_indexer(shared)
     return draws.loadings[draws.spaced(_MOST_DRAWS)][:, rows] / draws.units.spread[rows, None]
 
 

@@ -12,6 +12,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import KINDS
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 
 # These describe the fit's own subjects, and a start from its loadings would prejudge the result.
 _NOT_CARRIED = ("start", "weights")
@@ -40,8 +41,8 @@ def _as_given(fit: Fit, kind: str) -> Any:
 
     A setting was learnt if preparing the plugin without it, on that study, brings it back.
     """
-    study, units, plugin = fit.study, fit._draws.units, fit._draws.plugin(kind)
-    times, covariates = fit._cohort.model_times, study.covariates_by_visit
+    study, units, plugin = fit.study, contents(fit).draws.units, contents(fit).draws.plugin(kind)
+    times, covariates = contents(fit).cohort.model_times, study.covariates_by_visit
     preparations: dict[str, Callable[[Any], Any]] = {
         "mean": lambda mean: mean.prepare(units.times(times), covariates),
         "time_grid": lambda grid: grid.prepare(study.times),

@@ -9,6 +9,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
 from dfa4sil.prediction.conditioning import Cohort, Conditioner
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.prediction import _chunks
 from dfa4sil.results.summaries import as_times
 from dfa4sil.runtime.arguments import check_count
@@ -47,7 +48,7 @@ def subject_summaries(
         `factor1_slope` and `factor1_at_7`.
     """
     check_fit(fit)
-    m, cohort = check_count("draws", draws, 2), fit._choose(None, history)[0]
+    m, cohort = check_count("draws", draws, 2), contents(fit).cohort_of(history)
     study = cohort.study
     extra = np.empty(0) if at is None else pd.unique(as_times(at, "at"))
     first, last = study.times[study.offsets[:-1]], study.times[study.offsets[1:] - 1]
@@ -79,7 +80,7 @@ def _moments(
     fit: Fit, cohort: Cohort, times: Array, weights: Array, m: int, rng: np.random.Generator
 ) -> Array:
     """The mean and standard deviation of `weights @ y(times[i])`, (2, n, summaries, k)."""
-    (n, t), k, draws = times.shape, fit.n_factors, fit._draws
+    (n, t), k, draws = times.shape, fit.n_factors, contents(fit).draws
     out = np.empty((2, n, len(weights), k))
     for piece in _chunks(cohort, np.arange(n), k, (t * k) ** 2 + 20 * t * k * k + 2 * m * t * k):
         conditioner = Conditioner(draws, cohort, np.repeat(piece, t), times[piece].ravel(), True)

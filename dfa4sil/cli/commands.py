@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
-from cyclopts import App, Group, Parameter
+from cyclopts import Parameter
 
 import dfa4sil
 from dfa4sil.cli import measuring, values
+from dfa4sil.cli.app import app
 from dfa4sil.cli.console import complain, say
 from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import Model, Preparing, Reading, Running, given
@@ -32,15 +33,6 @@ _READING, _PREPARING, _MODEL, _RUNNING = Reading(), Preparing(), Model(), Runnin
 Output = Annotated[Path, Parameter(alias="-o")]
 Factors = Annotated[Whole, Parameter(alias="-k")]
 Overwrite = Annotated[Switch, Parameter(alias="--force")]
-
-app = App(
-    name="dfa4sil",
-    help="Dynamic factor analysis of sparse, irregular longitudinal data.",
-    version=dfa4sil.__version__,
-    help_format="plaintext",
-    group_arguments=Group("Arguments", sort_key=0),
-    group_parameters=Group("Options", sort_key=1),
-)
 
 
 @app.command(sort_key=0)

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-from dfa4sil.cli.flags import as_flags
 from dfa4sil.errors import Dfa4silWarning
 
 # A name from a table must not be able to drive the terminal.
@@ -24,6 +23,8 @@ def say(text: object = "") -> None:
 
 def complain(kind: str, message: str) -> None:
     """An error or a warning, on standard error."""
+    from dfa4sil.cli.flags import as_flags  # the parser loads only once Ctrl-C is watched
+
     print(f"{kind}: {as_flags(message)}".translate(_CONTROLS), file=sys.stderr, flush=True)
 
 

@@ -10,6 +10,8 @@ import shlex
 from functools import cache
 from typing import Any
 
+from dfa4sil.cli.app import app
+
 # Quoted text comes first and is kept: it is the user's own, even if it looks like an option.
 _MENTION = re.compile(
     r"(?<![\w=])'[^'\n]*'(?!\w)|`(?P<ticked>[a-z_]+)=?`|(?<![\w(/:.-])(?:"
@@ -55,17 +57,15 @@ _PHRASES = {
 
 
 @cache
-def _known() -> frozenset[str]:
-    from dfa4sil.cli.commands import app
-
-    commands = [app[name] for name in app if not name.startswith("-")]
-    arguments = (one for command in commands for one in command.assemble_argument_collection())
+def _flags_of(command: str) -> frozenset[str]:
+    arguments = app[command].assemble_argument_collection()
     return frozenset(name for argument in arguments for name in argument.names)
 
 
 def _flag(name: str) -> str | None:
     flag = "--" + _RENAMED.get(name, name).replace("_", "-")
-    return flag if flag in _known() else None
+    known = any(flag in _flags_of(command) for command in app if not command.startswith("-"))
+    return flag if known else None
 
 
 def as_flags(message: str) -> str:

@@ -10,6 +10,7 @@ from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.text import from_chains
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import listing, quote, suggest
@@ -99,7 +100,7 @@ def chain_traces(fit: Fit, loadings: Any = None, *, most: int = 4, ax: Any = Non
     else:
         cells = [_cell(fit, pair) for pair in canvas.as_list(loadings) or [()]]
     figure, axes = canvas.panels(ax, len(cells), columns=2, size=(5.5, 1.9), sharex=True)
-    draws = fit._posterior["loadings"].to_numpy()
+    draws = contents(fit).posterior["loadings"].to_numpy()
     for one, (g, a) in zip(axes, cells, strict=True):
         for c, colour in enumerate(canvas.colours(len(draws))):
             one.plot(draws[c, :, g, a], color=colour, lw=0.6, alpha=0.8, label=f"Chain {c + 1}")

@@ -17,6 +17,7 @@ from dfa4sil.model.specification import prepared_kernel
 from dfa4sil.plots import canvas, marks
 from dfa4sil.plots.structure import write_cells
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import is_unstable
 from dfa4sil.results.summaries import as_times
 from dfa4sil.runtime.arguments import check_count
@@ -62,7 +63,7 @@ def _draw_pairs(
         name = ", ".join(marks.number(fit, one) for one in dict.fromkeys((a, b)))
         dashes = canvas.DASHES[j % len(canvas.DASHES)]
         axes.plot(curve[dim], curve["estimate"], color=colour, linestyle=dashes, label=name)
-        if "lower" in curve and (fit._refits is None or len(pairs) <= _MOST_WIDE_BANDS):
+        if "lower" in curve and (contents(fit).refits is None or len(pairs) <= _MOST_WIDE_BANDS):
             bounds = curve["lower"], curve["upper"]
             axes.fill_between(curve[dim], *bounds, color=colour, alpha=0.15, lw=0)
     canvas.zero_line(axes)
@@ -193,7 +194,7 @@ def kernel_draws(
     rng = np.random.default_rng(check_count("seed", seed, 0))
     scaled = np.linspace(0, 1, _CURVE_TIMES)
     if isinstance(kernel, Fit):
-        stored = kernel._draws
+        stored = contents(kernel).draws
         picked = [stored.draw(int(index)) for index in rng.integers(stored.count, size=count)]
         curves = [
             _curve(stored.covariance, draw.kernel, scaled, rng)[:, draw.order] * draw.sign

@@ -39,6 +39,7 @@ from dfa4sil.plots import (
 from dfa4sil.plots.groups import Groups, check_view
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.doubts import Gravity
 from dfa4sil.results.naming import factor_label
 from dfa4sil.results.text import from_chains
@@ -165,8 +166,8 @@ def _grade(fit: Fit) -> tuple[str, str]:
         return "failed", "Convergence: not passed"
     if not found.get("shared_structure", True):
         return "doubtful", "No shared structure"
-    if fit._stability is not None:
-        stable = int(fit._stability["stable"].sum())
+    if (stability := contents(fit).stability) is not None:
+        stable = int(stability["stable"].sum())
         heading = f"Stable factors: {stable or 'none'} of {fit.n_factors}"
         heading += ", with warnings" * bool(fit.doubts)
         return "passed" if stable and not fit.doubts else "doubtful", heading
@@ -239,7 +240,7 @@ def _factors(fit: Fit) -> Section:
             .itertuples()
         ]
         section.table(("Factor", "Variance (95% interval)", "Biomarkers", "Led by"), rows, (1, 2))
-    if fit._stability is not None:
+    if contents(fit).stability is not None:
         caption = (
             "From refits on halves of the subjects. A congruence of 1 means the same loadings. "
             "Interpret the stable factors; the panels of the others are shaded below."
@@ -327,7 +328,7 @@ def _measurements(fit: Fit) -> list[Section]:
     """Nothing, for plain Gaussian values."""
     section = Section("Measurements")
     with section.trying("Measurements"):
-        measurement = fit._draws.measurement
+        measurement = contents(fit).draws.measurement
         if sentences := prose.measurements(fit):
             section.text(" ".join(sentences))
         if measurement.adjustment.terms:

@@ -20,6 +20,7 @@ from dfa4sil.plots.convergence import biomarker_position
 from dfa4sil.plots.units import scale_label, undo_steps
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach
 from dfa4sil.results.prediction import MIXTURE_DRAWS, forecasts
 from dfa4sil.results.summaries import probabilities
@@ -89,7 +90,9 @@ def biomarker_bands(
         ax, len(shown), columns=3, size=(4.5, 1.9), sharex=True, sharey=True
     )
     label, logarithmic = scale_label(study, g, original_units)
-    linked = any(part.linked and g in part.columns for part in fit._draws.measurement.parts)
+    linked = any(
+        part.linked and g in part.columns for part in contents(fit).draws.measurement.parts
+    )
     counted = linked and np.nanmin(study.values[:, g]) >= 0 and np.nanmax(study.values[:, g]) > 30
     for one, i, own, grid, band in zip(axes, shown, visits, grids, bands, strict=True):
         seen = study.values[own, g]
@@ -145,10 +148,10 @@ def _plain_log_ticks(axes: Any) -> None:
 
 def _predict_one(fit: Fit, g: int, owners: Integers, times: Array, level: float) -> Array:
     """`Fit.predict` for biomarker g, (3, visits), without the quantiles of thousands of others."""
-    draws, wanted, bounds = fit._draws, probabilities(level), np.empty((3, len(times)))
+    draws, wanted, bounds = contents(fit).draws, probabilities(level), np.empty((3, len(times)))
     # Each draw costs every biomarker's prediction, and gives an exact Gaussian, so few will do.
     most = int(np.clip(_MOST_CELLS // fit.study.n_biomarkers, 20, MIXTURE_DRAWS))
-    for rows, forecast in forecasts(draws, fit._cohort, owners, times, most=most):
+    for rows, forecast in forecasts(draws, contents(fit).cohort, owners, times, most=most):
         bounds[:, rows] = forecast.quantiles(wanted, only=g)[..., g]
     return bounds
 
@@ -185,8 +188,9 @@ class Check:
         kept = np.isin(owners, chosen)
         kept[hidden] = False
         history = study._take(np.flatnonzero(kept))
-        draws, bounds = fit._draws, np.empty((3, len(hidden), study.n_biomarkers))
-        cohort, asked = Cohort(history, fit._cohort.model_times[kept]), np.arange(len(hidden))
+        draws, bounds = contents(fit).draws, np.empty((3, len(hidden), study.n_biomarkers))
+        cohort = Cohort(history, contents(fit).cohort.model_times[kept])
+        asked = np.arange(len(hidden))
         for rows, forecast in forecasts(draws, cohort, asked, study.times[hidden], (study, hidden)):
             bounds[:, rows] = forecast.quantiles(probabilities(level))
         values, sides = study.values[hidden], study.censored[hidden]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import is_unstable, numbered
 from dfa4sil.results.text import from_chains
 from dfa4sil.study import Study
@@ -104,8 +105,8 @@ def measurements(fit: Fit) -> list[str]:
 
 def _resampling(fit: Fit) -> list[str]:
     """What the intervals include, and which factors were stable."""
-    if fit._refits is None:
-        known = "cross_correlation" not in fit._posterior
+    if (refits := contents(fit).refits) is None:
+        known = "cross_correlation" not in contents(fit).posterior
         return ["The intervals take the estimated kernel as known."] * known
     factors, unstable = np.arange(1, fit.n_factors + 1), is_unstable(fit)
     found = "All factors were stable." if fit.n_factors > 1 else "The factor was stable."
@@ -114,7 +115,7 @@ def _resampling(fit: Fit) -> list[str]:
     elif unstable.any():
         found = f"This left {numbered(factors[~unstable], 'factor')} as stable."
     return [
-        f"The model was refitted to {fit._refits.count} random halves of the subjects, in "
+        f"The model was refitted to {refits.count} random halves of the subjects, in "
         "complementary pairs. The intervals of loadings, cross-correlations, variance explained "
         "and group differences include the scatter of these refits. Each factor's stability was "
         f"judged by Tucker's congruence between the halves. {found}"
@@ -122,7 +123,8 @@ def _resampling(fit: Fit) -> list[str]:
 
 
 def methods(fit: Fit) -> str:
-    study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
+    study, settings, sizes = fit.study, fit.settings, contents(fit).posterior.sizes
+    version = contents(fit).tree.attrs["dfa4sil_version"]
     diagnostics = fit.diagnostics()
 
     def named(kind: str, otherwise: str = "the {kind} '{name}' ({package})") -> str:
@@ -137,14 +139,14 @@ def methods(fit: Fit) -> str:
     if fit.cross_validation is not None:
         penalty += " (chosen by cross-validation over subjects)"
     estimation = f"The kernel was estimated by {named('engine')}"
-    if "cross_correlation" in fit._posterior:
+    if "cross_correlation" in contents(fit).posterior:
         estimation = f"The kernel was sampled with the other unknowns, by {named('engine')}"
     sentences = [
         f"We analysed {count(study.n_biomarkers, 'biomarker')} measured at "
         f"{count(study.n_visits, 'visit')} of {count(study.n_subjects, 'subject')}.",
         *_preparation(study),
         f"A dynamic factor model with {count(fit.n_factors, 'factor')} was fitted with dfa4sil "
-        f"{fit._tree.attrs['dfa4sil_version']}. The loadings had {named('prior')}. The factors "
+        f"{version}. The loadings had {named('prior')}. The factors "
         f"followed a Gaussian process of unit variance, with {named('kernel')} and "
         f"{named('mean')}{f' by {by}' if by else ''}. What they left of each biomarker was "
         f"modelled by {named('residual')}. Missing values were left out of the likelihood.",
@@ -157,7 +159,7 @@ def methods(fit: Fit) -> str:
         )
     if settings["time_grid"]["name"] != "exact":
         sentences.append(f"Visits were moved to the time grid '{settings['time_grid']['name']}'.")
-    if "choice_of_k" in fit._tree.children:
+    if "choice_of_k" in contents(fit).tree.children:
         sentences.append(
             "The number of factors was chosen from the data, by how well factors found in half of "
             "the subjects predicted, and recurred in, the other half."

@@ -14,6 +14,7 @@ from dfa4sil.model.specification import model_times
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import Groups, study_of
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 
@@ -67,7 +68,7 @@ def time_grid(
     if grid is not None:
         moved = model_times(resolve(TimeGrid, grid).prepare(study.times), study)  # type: ignore[type-abstract]
     elif isinstance(source, Fit):
-        moved = source._cohort.model_times
+        moved = contents(source).cohort.model_times
     else:
         raise Dfa4silError('A study has no grid of its own. Give one, such as grid="reference".')
     shown = Groups.of(study, None).sample(check_count("most", most, 1))

@@ -33,6 +33,7 @@ class Draws:
         members: For refits, who was in each, (count, n).
         kernels: Θ, (count, P) if it was sampled and (1, P) if it was estimated.
         means: C, (count, m, k) or (1, m, k).
+        plugins: Those that have been made so far, by kind.
         effects: The standardised centres and effects, (count, m, p), if any was estimated.
     """
 
@@ -45,7 +46,7 @@ class Draws:
         refits: bool = False,
     ) -> None:
         """With `refits`, each draw is the estimate from one half of the subjects."""
-        self._settings, self._plugins, self.study = settings, plugins, study
+        self._settings, self.plugins, self.study = settings, plugins, study
         constants = tree["constant_data"]
         stats = tree["resampling" if refits else "sample_stats"].to_dataset()
         self.count = math.prod(stats["order"].shape[:2])
@@ -76,9 +77,9 @@ class Draws:
         """The fit's plugin of this kind, or an error that names it if it is not installed."""
         if kind == "likelihood" and kind not in self._settings:  # a file of format 1
             return find(kind, "gaussian").cls()
-        if kind not in self._plugins:
-            self._plugins[kind] = rebuild_plugin(kind, self._settings[kind])
-        return self._plugins[kind]
+        if kind not in self.plugins:
+            self.plugins[kind] = rebuild_plugin(kind, self._settings[kind])
+        return self.plugins[kind]
 
     @cached_property
     def covariance(self) -> Covariance:

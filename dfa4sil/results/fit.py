@@ -15,8 +15,8 @@ from dfa4sil.interfaces import Integers
 from dfa4sil.model.specification import Plugins
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import correlations, measured, pointwise, prediction, summaries, verdict
+from dfa4sil.results.contents import Contents
 from dfa4sil.results.doubts import Doubt
-from dfa4sil.results.draws import Draws
 from dfa4sil.results.file import damaged, read_tree
 from dfa4sil.results.notebook import fit_as_html
 from dfa4sil.results.resampled import widened
@@ -45,11 +45,10 @@ class Fit:
     def __init__(self, tree: xr.DataTree, study: Study, plugins: Plugins | None = None) -> None:
         self._tree, self.study, self._plugins = tree, study, plugins
         self._settings = json.loads(tree.attrs["settings"])
-        made = self._settings, dict(plugins.items()) if plugins else {}, study
-        self._draws, resampled = Draws(tree, *made), "resampling" in tree.children
-        self._refits = Draws(tree, *made, refits=True) if resampled else None
-        self._stability = tree["stability"].to_dataset() if resampled else None
-        self._cohort = Cohort(study, tree["constant_data"]["model_time"].to_numpy())
+        made = dict(plugins.items()) if plugins else {}
+        self._contents = held = Contents.of(tree, study, self._settings, made)
+        self._draws, self._refits, self._cohort = held.draws, held.refits, held.cohort
+        self._stability = held.stability
         self._factors = tree["posterior"]["factor"].to_numpy()
         self._biomarkers = np.array(study.biomarkers, dtype=object)
 
@@ -78,11 +77,7 @@ class Fit:
     @property
     def posterior(self) -> xr.Dataset:
         """A copy of the aligned draws, over `chain` and `draw`."""
-        return self._posterior.copy(deep=True)
-
-    @property
-    def _posterior(self) -> xr.Dataset:
-        return self._tree["posterior"].to_dataset()
+        return self._contents.posterior.copy(deep=True)
 
     @property
     def trace(self) -> xr.Dataset:
@@ -107,9 +102,7 @@ class Fit:
 
     def _worded(self) -> xr.Dataset:
         found = self._tree["diagnostics"].to_dataset()
-        return verdict.worded(
-            found, self._tree["estimate"].to_dataset()["inclusion"], self._stability
-        )
+        return verdict.worded(found, self._contents.inclusion, self._stability)
 
     def diagnostics(self) -> xr.Dataset:
         """`r_hat` and `ess_bulk` of each loading, `engine_converged`, `converged` and `verdict`."""
@@ -193,9 +186,7 @@ class Fit:
         )
 
     def _choose(self, subjects: Any, history: Study | None) -> tuple[Cohort, Integers]:
-        cohort = self._cohort
-        if history is not None:
-            cohort = prediction.new_cohort(self._draws, self.study, history)
+        cohort = self._contents.cohort_of(history)
         names = cohort.study.subjects
         wanted = names if subjects is None else cohort.study.select(subjects).subjects
         return cohort, pd.Index(names).get_indexer(wanted).astype(np.int64)

@@ -1,6 +1,5 @@
 """Posterior predictions as mixtures over draws, worked through in chunks of bounded size."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Literal
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from dfa4sil.errors import Dfa4silError, Dfa4silWarning
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import model_times
 from dfa4sil.prediction.conditioning import Cohort, Conditioner
@@ -40,19 +39,15 @@ def new_cohort(draws: Draws, fitted: Study, history: object) -> Cohort:
         )
     if len(shared) < min(len(columns), fitted.n_biomarkers):
         unknown = next(name for name in columns if name not in fitted.biomarkers)
-        warnings.warn(
+        warn(
             f"The history lacks {fitted.n_biomarkers - len(shared)} of the fit's biomarkers, and "
-            f"has others, such as {unknown!r}, that are left out. Check their spelling.",
-            Dfa4silWarning,
-            stacklevel=4,
+            f"has others, such as {unknown!r}, that are left out. Check their spelling."
         )
     if history.steps != fitted.steps:
-        warnings.warn(
+        warn(
             f"The fitted study was prepared by {list(fitted.steps)} and the history by "
             f"{list(history.steps)}; its values are used as they are. If they are raw, pass "
-            "history.prepare_like(fit.study).",
-            Dfa4silWarning,
-            stacklevel=4,
+            "history.prepare_like(fit.study)."
         )
     study = history._reindexed(fitted.biomarkers, fitted)
     for name in draws.measurement.adjustment.names:

@@ -31,7 +31,7 @@ def _named(plugin: dict[str, Any]) -> str:
 
 def overview(fit: "Fit") -> list[str]:
     """What was fitted, with which settings, and for how long."""
-    study, settings, sizes = fit.study, fit.settings, fit._posterior.sizes
+    study, settings, sizes = fit.study, fit.settings, fit._contents.posterior.sizes
     plugins = ", ".join(f"{kind}={_named(settings[kind])}" for kind in KINDS if kind in settings)
     if adjust := settings.get("adjust"):
         plugins += f", adjust={adjust}"

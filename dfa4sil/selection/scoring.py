@@ -13,6 +13,7 @@ from dfa4sil.model.ragged import Units, running_total
 from dfa4sil.model.specification import KINDS, Plugins, model_times
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit, prediction
+from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.study import Study
@@ -124,7 +125,7 @@ class Exam:
 
     def mark(self, fit: Fit, level: float, most: int) -> Array:
         """Each subject's sum of each of SCORES, (scores, n), from up to `most` draws."""
-        draws, test, rows = fit._draws, self.test, self.rows
+        draws, test, rows = contents(fit).draws, self.test, self.rows
         grid, cells = draws.plugin("time_grid"), np.zeros((3, *self.answers.shape))
         # From the study's units to standard deviations.
         jacobian = self.measurement.continuous(test) * np.log(self.units.spread)

@@ -17,6 +17,7 @@ from dfa4sil.interfaces import ScaleMixture
 from dfa4sil.interfaces.registry import find
 from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.runtime.executors import Failure
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.design import Design
@@ -102,7 +103,8 @@ def _fitted(
 
 
 def _of_the_engine(result: Fit) -> Record:
-    stages, found, trace = result._tree["sample_stats"].attrs, result.diagnostics(), result.trace
+    stages = contents(result).tree["sample_stats"].attrs
+    found, trace = result.diagnostics(), result.trace
     return {
         "message": " ".join(result.warnings),
         "engine_seconds": float(stages["seconds_engine"]),

@@ -9,6 +9,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factors.labels import match
 from dfa4sil.results import Fit, prediction
+from dfa4sil.results.contents import contents
 from dfa4sil.simulation.estimate import Estimate
 from dfa4sil.simulation.truth import Truth
 
@@ -86,7 +87,7 @@ def aligned_to(fit: Fit | Estimate, truth: Truth) -> Fit | Estimate:
 
 
 def _match(fit: Fit | Estimate, truth: Truth, found: Array, true: Array) -> tuple[Integers, Array]:
-    spread = fit._draws.units.spread if isinstance(fit, Fit) else truth._spread
+    spread = contents(fit).draws.units.spread if isinstance(fit, Fit) else truth._spread
     assert spread is not None
     return match(found / spread[:, None], true / spread[:, None])
 
@@ -138,7 +139,8 @@ def _trajectories(fit: Fit | Estimate, truth: Truth) -> tuple[Array, Array]:
         true = truth.trajectories.to_numpy().reshape(-1, k)
     # From moments, as the exact quantiles of `Fit.trajectories` would cost more than the fit.
     bounds, z = np.empty((3, len(rows), fit.n_factors)), ndtri((1 + _LEVEL) / 2)
-    parts = prediction.mixtures(fit._draws, fit._cohort, rows, times, "factors", most=_DRAWS)
+    held = contents(fit)
+    parts = prediction.mixtures(held.draws, held.cohort, rows, times, "factors", most=_DRAWS)
     for piece, means, variances in parts:
         mean, sd = means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0))
         bounds[:, piece] = mean, mean - z * sd, mean + z * sd

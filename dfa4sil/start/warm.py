@@ -1,7 +1,7 @@
 """The start that the user gives: an earlier fit, or a table of loadings."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -13,12 +13,11 @@ from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import Model, Specification
+from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
 from dfa4sil.start.given import rotation_of
 from dfa4sil.start.pilots import first_look
 from dfa4sil.study.reading.factor_table import read_loadings
-
-if TYPE_CHECKING:
-    from dfa4sil.results import Fit
 
 
 @attrs.frozen(eq=False)
@@ -48,20 +47,21 @@ class WarmStart:
         return cls(digest(loadings), loadings / spec.units.spread[:, None])
 
     @classmethod
-    def from_fit(cls, fit: "Fit", spec: Specification, k: int) -> Self:
+    def from_fit(cls, fit: Fit, spec: Specification, k: int) -> Self:
         """From the last draw of `fit` or, for an engine that draws nothing, from its mean."""
         if (fit.study.biomarkers, fit.n_factors) != (spec.study.biomarkers, k):
             raise Dfa4silError(
                 f"start= takes a Fit with the same biomarkers and {k} factors. For other "
                 "biomarkers, give its table: start=fit.loadings()."
             )
-        draw, spread = fit._draws.draw(fit._draws.count - 1), spec.units.spread
+        draws = contents(fit).draws
+        draw, spread = draws.draw(draws.count - 1), spec.units.spread
 
         def same(kind: str) -> bool:
             return fit.settings[kind] == describe_plugin(getattr(spec.plugins, kind))
 
         if spec.plugins.engine.deterministic:
-            draw = fit._draws.centred(draw)
+            draw = draws.centred(draw)
         residual, back = draw.residual, np.argsort(draw.order)
         if not same("residual"):
             noise = fit.posterior["noise_variance"].to_numpy()[-1, -1] / spread**2
@@ -69,7 +69,7 @@ class WarmStart:
         aligned = fit.cross_correlation()["estimate"].to_numpy() * np.outer(draw.sign, draw.sign)
         return cls(
             digest(fit.posterior["loadings"][0, -1]),
-            draw.loadings * (fit._draws.units.spread / spread)[:, None],
+            draw.loadings * (draws.units.spread / spread)[:, None],
             aligned[np.ix_(back, back)],
             residual,
             draw.kernel if same("kernel") else None,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.interfaces import Array, Mean
+from dfa4sil.results.contents import contents
 from dfa4sil.results.summaries import mean_draws
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import Examination, call, finite_array, reopened, require
@@ -72,7 +73,7 @@ def check_mean(
         study, truth = _recovery.small_study(rng, covariates=subjects, factor_mean=factor_mean)
         result = _recovery.recovered(exam, study, truth)
         grid, some = np.linspace(0.1, 0.9, 5) * _recovery.SPAN, study.covariates.iloc[:10]
-        found = mean_draws(result._draws, grid, some).mean(axis=0).reshape(-1, 2)
+        found = mean_draws(contents(result).draws, grid, some).mean(axis=0).reshape(-1, 2)
         wanted = factor_mean(np.tile(grid, len(some)), some.iloc[np.arange(len(some)).repeat(5)])
         # The biomarkers' own means take up any constant.
         error = (found - wanted).std(axis=0).max()

@@ -15,6 +15,7 @@ from dfa4sil.interfaces.registry import find
 from dfa4sil.model.specification import Plugins, Specification
 from dfa4sil.presets import PAPER_PLUGINS
 from dfa4sil.results import Fit, load
+from dfa4sil.results.contents import contents
 from dfa4sil.simulation import Design, RandomVisits, simulate
 from dfa4sil.study import Study
 from dfa4sil.testing._examination import Examination, reopened, require
@@ -112,7 +113,7 @@ def check_file(exam: Examination, result: Fit) -> list[str]:
         result.save(Path(folder) / "fit.nc")
         loaded, kind = load(Path(folder) / "fit.nc"), exam.plugin.kind
         # The plugin need not be registered, so it is rebuilt here and not by its name.
-        loaded._draws._plugins[kind] = reopened(result._draws.plugin(kind))
+        contents(loaded).draws.plugins[kind] = reopened(contents(result).draws.plugin(kind))
         subjects, times = result.study.subjects[:2], result.study.times[:3] + 0.1
 
         def answers(one: Fit) -> list[Any]:

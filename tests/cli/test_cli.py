@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dfa4sil
+import dfa4sil.cli.commands
 from dfa4sil.cli import main
 from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import Reading
