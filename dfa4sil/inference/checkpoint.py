@@ -52,7 +52,7 @@ def snapshot(chain: Chain) -> Tree:
         "residual_memory": chain.residual_memory,
         "trace": {name: np.array(values) for name, values in chain.trace.items()},
         "reference": chain.reference,
-        "spread": chain.spread,
+        "spread": chain.inverse_information,
         "sites": None if chain.sites is None else _changed(chain.sites, chain.model.sites),
     }
 
@@ -70,7 +70,8 @@ def restore(model: Model, saved: Tree) -> Chain:
     chain.iteration, chain.sweeps, chain.msteps = saved["counts"]
     chain.memory, chain.reference = saved["memory"], saved["reference"]
     chain.trace = {name: list(values) for name, values in saved["trace"].items()}
-    chain.spread, chain.residual_memory = saved["spread"], saved.get("residual_memory", {})
+    chain.inverse_information = saved["spread"]
+    chain.residual_memory = saved.get("residual_memory", {})
     if model.sites is not None and saved["sites"] is not None:  # a pilot has none
         chain.measure(attrs.evolve(model.sites, **saved["sites"]))
     return chain

@@ -44,7 +44,7 @@ def from_scratch(
             moments,
             attrs.evolve(current, kernel=start),
             process.invert(start, scale, threads),
-            process.spread(start),
+            process.inverse_information(start),
             0.5,
             threads,
         )
@@ -58,11 +58,11 @@ def afresh(process: Process, moments: Array, current: Hyperparameters, threads: 
     correlation = process.correlation(moments, current.mean)
     if np.abs(correlation - process.implied_correlation(current.kernel)).max() > _FAR:
         return from_scratch(process, moments, current, correlation, 1, threads)
-    inverses, spread = (
+    inverses, inverse_information = (
         process.invert(current.kernel, current.scale, threads),
-        process.spread(current.kernel),
+        process.inverse_information(current.kernel),
     )
-    return maximise(process, moments, current, inverses, spread, 0.5, threads)
+    return maximise(process, moments, current, inverses, inverse_information, 0.5, threads)
 
 
 def maximise(
@@ -70,15 +70,14 @@ def maximise(
     moments: Array,
     start: Hyperparameters,
     inverses: Inverses,
-    spread: Array,
+    inverse_information: Array,
     tolerance: float,
     threads: Threads,
 ) -> Peak:
     """Maximise over Θ, the mean and a free scale for each factor (parameter expansion).
 
     Generalised least squares for the mean alternates with BFGS for the rest. BFGS starts from
-    the previous value and from `spread`, the inverse of Fisher's information, so that a few
-    steps are enough.
+    the previous value and from the inverse of Fisher's information, so that a few steps are enough.
     """
     point = np.concatenate([start.kernel, np.log(start.scale)])
     mean, k, value = start.mean, process.k, -np.inf
@@ -93,7 +92,7 @@ def maximise(
             break
         scatters = process.scatters(moments, mean)
         point, inverses, value = _ascend(
-            process, scatters, point, inverses, spread, tolerance, threads
+            process, scatters, point, inverses, inverse_information, tolerance, threads
         )
     value -= 0.5 * float(np.vdot(mean, process.mean_precision @ mean))
     return Peak(Hyperparameters(point[:-k], mean, np.exp(point[-k:])), value)
@@ -104,7 +103,7 @@ def _ascend(
     scatters: Array,
     point: Array,
     inverses: Inverses,
-    spread: Array,
+    inverse_information: Array,
     tolerance: float,
     threads: Threads,
 ) -> tuple[Array, Inverses, float]:
@@ -118,7 +117,7 @@ def _ascend(
 
     value, gradient = height(point, inverses), slope(point, inverses)
     for count in range(1, _MOST_STEPS):
-        step = spread @ gradient
+        step = inverse_information @ gradient
         if not gradient @ step > 2 * tolerance:
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
@@ -136,8 +135,8 @@ def _ascend(
         previous, gradient = gradient, slope(point, inverses)
         change = previous - gradient
         if count % _STEPS_PER_CURVATURE == 0 and count < 4 * _STEPS_PER_CURVATURE:
-            spread = process.spread(point[:-k])
+            inverse_information = process.inverse_information(point[:-k])
         elif (bend := step @ change) > 1e-3 * promised:
             left = np.eye(len(point)) - np.outer(step, change) / bend
-            spread = left @ spread @ left.T + np.outer(step, step) / bend
+            inverse_information = left @ inverse_information @ left.T + np.outer(step, step) / bend
     return point, inverses, value

@@ -2,7 +2,7 @@
 
 from dfa4sil.interfaces.alignment import Alignment
 from dfa4sil.interfaces.approximation import Approximation
-from dfa4sil.interfaces.engine import Data, Engine, Expectation, Hyperparameters, Run, Stop
+from dfa4sil.interfaces.engine import Engine, Stop
 from dfa4sil.interfaces.kernel import Kernel
 from dfa4sil.interfaces.likelihood import Likelihood, ScaleMixture
 from dfa4sil.interfaces.mean import Mean
@@ -18,6 +18,15 @@ from dfa4sil.interfaces.plugin import (
 from dfa4sil.interfaces.prior import Prior
 from dfa4sil.interfaces.registry import hookimpl, plugins, register
 from dfa4sil.interfaces.residual import Residual, Residuals
+from dfa4sil.interfaces.run import (
+    BaseRun,
+    Data,
+    ExactRun,
+    Expectation,
+    Hyperparameters,
+    Run,
+    SamplingRun,
+)
 from dfa4sil.interfaces.time_grid import TimeGrid
 from dfa4sil.runtime.compiling import compiled
 from dfa4sil.study.reading.factor_table import read_factor_table
@@ -27,8 +36,10 @@ __all__ = [
     "Alignment",
     "Approximation",
     "Array",
+    "BaseRun",
     "Data",
     "Engine",
+    "ExactRun",
     "Expectation",
     "Hyperparameters",
     "Integers",
@@ -41,6 +52,7 @@ __all__ = [
     "Residual",
     "Residuals",
     "Run",
+    "SamplingRun",
     "ScaleMixture",
     "Stop",
     "TimeGrid",

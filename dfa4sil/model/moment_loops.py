@@ -6,7 +6,7 @@ pairs numbered as in `linalg`. The biomarker is the innermost index, so that loo
 
 import numpy as np
 
-from dfa4sil.model.linalg import longest, square
+from dfa4sil.model.linalg import longest
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Indices, Matrix, Vector
 
@@ -15,33 +15,6 @@ from dfa4sil.runtime.shapes import Indices, Matrix, Vector
 def _pair(j: int, other: int) -> int:
     high = max(j, other)
     return high * (high + 1) // 2 + min(j, other)
-
-
-@compiled
-def gather_covariances(
-    covariances: Vector,
-    own_offsets: Indices,
-    weights: Vector,
-    offsets: Indices,
-    pattern: Indices,
-    matrix_offsets: Indices,
-    k: int,
-    by_pair: Matrix,
-    scatters: Vector,
-) -> None:
-    """From each subject's V, by_pair ← Cov(y_j, y_j'), flat, and scatters += weight·V."""
-    pair = 0
-    for i in range(len(pattern)):
-        q = offsets[i + 1] - offsets[i]
-        own = square(covariances, own_offsets[i], q * k)
-        for m in range(own.size):
-            scatters[matrix_offsets[pattern[i]] + m] += weights[i] * covariances[own_offsets[i] + m]
-        for j in range(q):
-            for other in range(j + 1):
-                for a in range(k):
-                    for b in range(k):
-                        by_pair[pair, a * k + b] = own[j * k + a, other * k + b]
-                pair += 1
 
 
 @leaf

@@ -1,12 +1,22 @@
-"""The factors' full conditional: N(Λ⁻¹b, Λ⁻¹), Λ = Σ⁻¹ + data precision, b = Σ⁻¹m + data score."""
+"""The factors' posterior given all else, for the sampler, the exact steps and prediction.
 
+Subject i's factors at its visits have the prior N(m, Σ). Its values x_g of biomarker g, with the
+loadings l_g and the residual precision P_g, make that N(ŷ, V):
+
+    V⁻¹ = Λ = Σ⁻¹ + Σ_g P_g ⊗ l_g l_gᵀ,      ŷ = Vb,      b = Σ⁻¹m + Σ_g P_g x_g ⊗ l_g.
+"""
+
+from typing import Self
+
+import attrs
 import numpy as np
 
-from dfa4sil.model.factors.factor_process import Process
-from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper, square
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model import posterior_loops as loops
+from dfa4sil.model.factors.factor_process import Inverses, Process
+from dfa4sil.model.factors.factor_process_loops import apply_inverses
 from dfa4sil.model.ragged import running_total
-from dfa4sil.runtime.compiling import compiled, leaf
-from dfa4sil.runtime.shapes import Indices, Matrix, Vector
+from dfa4sil.runtime.threads import Threads
 
 
 class Groups:
@@ -30,54 +40,103 @@ class Groups:
         self.work = running_total((ragged.sizes[self.leaders] * process.k) ** 2 * members)
 
 
-@leaf
-def factor_precision(inverse: Matrix, blocks: Matrix, k: int, out: Matrix) -> float:
-    """out ← the Cholesky factor of one subject's Λ. Return log det Λ."""
-    pair = 0
-    for j in range(len(inverse) // k):
-        for other in range(j + 1):
-            for a in range(k):
-                for b in range(k):
-                    r, c = np.uint64(j * k + a), np.uint64(other * k + b)
-                    out[r, c] = inverse[r, c] + blocks[pair, np.uint64(a * k + b)]
-            pair += 1
-    return cholesky(out, len(inverse))
+@attrs.frozen(eq=False)
+class FactorPrior:
+    """N(m, Σ) at the visits of a process. `mean` is m and `score` is Σ⁻¹m, each (visits, k)."""
+
+    process: Process
+    inverses: Inverses
+    mean: Array
+    score: Array
+
+    @classmethod
+    def of(cls, process: Process, inverses: Inverses, coefficients: Array) -> Self:
+        mean = process.design @ coefficients
+        return cls(process, inverses, mean, process.solve(inverses, mean))
+
+    def given(self, precision: Array, score: Array) -> "Posterior":
+        """With the data's part of Λ by pair of visits, (pairs, k²), and of b, (visits, k)."""
+        return Posterior(self, precision, score + self.score)
 
 
-@compiled
-def draw_factors(
-    first: int,
-    last: int,
-    group_offsets: Indices,
-    subjects: Indices,
-    inverses: Vector,
-    offsets: Indices,
-    pattern: Indices,
-    matrix_offsets: Indices,
-    blocks: Matrix,
-    pair_offsets: Indices,
-    normals: Matrix,
-    score: Matrix,
-    log_dets: Vector,
-) -> None:
-    """score ← L⁻ᵀ(L⁻¹ score + normals), where Λ = LLᵀ, and log det Λ, for this range of groups."""
-    k, flat, noise = score.shape[1], score.reshape(score.size), normals.reshape(score.size)
-    largest = 0
-    for group in range(first, last):
-        i = subjects[group_offsets[group]]
-        largest = max(largest, (offsets[i + 1] - offsets[i]) * k)
-    factor = np.empty((largest, largest))
-    for group in range(first, last):
-        i = subjects[group_offsets[group]]
-        d = (offsets[i + 1] - offsets[i]) * k
-        inverse = square(inverses, matrix_offsets[pattern[i]], d)
-        log_dets[group] = factor_precision(inverse, blocks[pair_offsets[i] :], k, factor)
-        for r in range(d * np.isnan(log_dets[group])):
-            factor[r, r] = np.nan
-        for member in range(group_offsets[group], group_offsets[group + 1]):
-            i = subjects[member]
-            y, z = flat[offsets[i] * k :], noise[offsets[i] * k :]
-            solve_lower(factor, y, d)
-            for r in range(d):
-                y[r] += z[r]
-            solve_upper(factor, y, d)
+@attrs.frozen(eq=False)
+class Posterior:
+    """Λ and b, before any subject's Λ is factored: `draw` from it, or `solve` it."""
+
+    prior: FactorPrior
+    data_precision: Array
+    score: Array
+
+    def draw(self, normals: Array, groups: Groups, threads: Threads) -> tuple[Array, Array]:
+        """The draw that these standard normals give, (visits, k), and each group's log det Λ.
+
+        Only the groups' leaders need a `data_precision`.
+        """
+        process = self.prior.process
+        factors, log_dets = self.score.copy(), np.empty(len(groups.leaders))
+        threads.share(
+            loops.draw_factors,
+            groups.work,
+            groups.offsets,
+            groups.subjects,
+            self.prior.inverses.flat,
+            *process.by_subject,
+            self.data_precision,
+            process.ragged.pair_offsets,
+            normals,
+            factors,
+            log_dets,
+        )
+        return factors, log_dets
+
+    def solve(self) -> "Solution":
+        process, inverses = self.prior.process, self.prior.inverses
+        ragged, k = process.ragged, process.k
+        offsets = running_total((ragged.sizes * k) ** 2)
+        covariances, log_dets = loops.posterior_covariances(
+            inverses.flat, *process.by_subject, self.data_precision, ragged.pair_offsets, offsets, k
+        )
+        everyone = np.arange(len(ragged.sizes))
+        mean = apply_inverses(self.score, covariances, ragged.offsets, everyone, offsets)
+        log_dets += inverses.log_dets[process.patterns.pattern]
+        return Solution(self.prior, self.score, mean, covariances, offsets, log_dets)
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """The posterior's moments.
+
+    Attributes:
+        mean: ŷ, (visits, k).
+        covariances, offsets: Every subject's V in one flat array, and where each starts.
+        log_dets: Each subject's log det ΣΛ, which is NaN if Λ is not positive definite.
+    """
+
+    prior: FactorPrior
+    score: Array
+    mean: Array
+    covariances: Array
+    offsets: Integers
+    log_dets: Array
+
+    @property
+    def explained(self) -> Array:
+        """bᵀŷ − mᵀΣ⁻¹m by visit. Less `log_dets`, it is what the factors add to 2·log p(x)."""
+        return (self.score * self.mean - self.prior.score * self.prior.mean).sum(axis=1)
+
+    def by_pair(self, scatters: Array | None = None) -> Array:
+        """Cov(y_j, y_j'), (pairs, k²). Each weighted V is also added to its pattern's scatter."""
+        process = self.prior.process
+        if scatters is None:
+            scatters = np.zeros(process.patterns.matrix_offsets[-1])
+        out = np.empty((process.ragged.pair_offsets[-1], process.k**2))
+        loops.gather_covariances(
+            self.covariances,
+            self.offsets,
+            process.weights,
+            *process.by_subject,
+            process.k,
+            out,
+            scatters,
+        )
+        return out

@@ -13,14 +13,14 @@ import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import moment_loops
-from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, reweighted
+from dfa4sil.model.posterior import FactorPrior
 from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
 from dfa4sil.model.residuals import serial_loops
-from dfa4sil.model.residuals.residual_precision import Weighting
+from dfa4sil.model.residuals.residual_precision import ResidualPrecision
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.prediction import conditioning_loops as loops
 from dfa4sil.prediction.queries import Queries
@@ -123,7 +123,7 @@ class Conditioner:
         )
         self.sites, self._settled = Sites.initial(self.cells), self.cells.gaussian
         self.process = Process(ragged, self.covariance, design, np.eye(design.shape[1]))
-        self.weighting = Weighting(ragged, draws.plugin("residual"), k, in_full=True)
+        self.weighting = ResidualPrecision(ragged, draws.plugin("residual"), k, in_full=True)
 
         # One link for each query and visit of its subject.
         query = np.repeat(np.arange(len(times)), sizes[owner])
@@ -191,18 +191,7 @@ class Conditioner:
 
     def _slopes(self, draw: Draw) -> Slopes:
         self._solve(draw)
-        ragged, process, loadings = self.ragged, self.process, draw.loadings
-        by_pair = np.empty((ragged.pair_offsets[-1], process.k**2))
-        unused = np.zeros(process.patterns.matrix_offsets[-1])
-        moment_loops.gather_covariances(
-            self.covariances,
-            self.own_offsets,
-            process.weights,
-            *process.by_subject,
-            process.k,
-            by_pair,
-            unused,
-        )
+        ragged, loadings, by_pair = self.ragged, draw.loadings, self.posterior.by_pair()
         products = (
             by_pair @ (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1).T
         )
@@ -220,21 +209,10 @@ class Conditioner:
             values = values - self.cells.design @ draw.effects * ragged.observed
         self.weighting.use(values, sites.scales, sites.extra)
         self.weighting.update(draw.residual)
-        blocks, score = self.weighting.for_factors(draw.loadings, everyone)
-        self.prior_mean = process.design @ draw.mean
-        self.pull = process.solve(self.inverses, self.prior_mean)
-        self.score = score + self.pull
-        self.covariances, self.log_dets = loops.posterior_covariances(
-            self.inverses.flat,
-            *process.by_subject,
-            blocks,
-            ragged.pair_offsets,
-            self.own_offsets,
-            process.k,
-        )
-        self.fitted = factor_process_loops.apply_inverses(
-            self.score, self.covariances, ragged.offsets, everyone, self.own_offsets
-        )
+        prior = FactorPrior.of(process, self.inverses, draw.mean)
+        self.posterior = prior.given(*self.weighting.for_factors(draw.loadings, everyone)).solve()
+        self.prior_mean, self.fitted = prior.mean, self.posterior.mean
+        self.covariances = self.posterior.covariances
 
     def _project(self) -> tuple[Array, Array, Array]:
         cross, shift, spread = self._sandwich(
@@ -281,8 +259,7 @@ class Conditioner:
         ragged, arguments = self.ragged, self.weighting.serial_arguments(self.draw.residual)
         total = serial_loops.log_likelihoods(self.weighting.values, *arguments, True).sum(axis=1)
         total -= ragged.counts @ np.log(np.sqrt(2 * np.pi) * self.units.spread)
-        squares = (self.score * self.fitted - self.pull * self.prior_mean).sum(axis=1)
-        log_dets = self.log_dets + self.inverses.log_dets[self.process.patterns.pattern]
+        squares, log_dets = self.posterior.explained, self.posterior.log_dets
         if not self.cells.gaussian:
             # A hidden cell has a probability, which no change of units alters.
             mended = self.sites.correction + self.sites.weight_correction

@@ -9,33 +9,9 @@ import math
 
 import numpy as np
 
-from dfa4sil.model.linalg import fill, invert, longest, square
-from dfa4sil.model.posterior import factor_precision
+from dfa4sil.model.linalg import fill, longest, square
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Indices, Matrices, Matrix, Vector
-
-
-@compiled
-def posterior_covariances(
-    inverses: Vector,
-    offsets: Indices,
-    pattern: Indices,
-    matrix_offsets: Indices,
-    blocks: Matrix,
-    pair_offsets: Indices,
-    own_offsets: Indices,
-    k: int,
-) -> tuple[Vector, Vector]:
-    """Each subject's V = Λ⁻¹, flat at `own_offsets`, and log det Λ."""
-    largest = longest(offsets) * k
-    factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
-    covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(pattern))
-    for i in range(len(pattern)):
-        d = (offsets[i + 1] - offsets[i]) * k
-        inverse = square(inverses, matrix_offsets[pattern[i]], d)
-        log_dets[i] = factor_precision(inverse, blocks[pair_offsets[i] :], k, factor)
-        invert(factor, scratch, square(covariances, own_offsets[i], d))
-    return covariances, log_dets
 
 
 @compiled

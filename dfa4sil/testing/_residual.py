@@ -4,7 +4,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.ragged import Ragged
-from dfa4sil.model.residuals.residual_precision import CurrentResiduals, Weighting
+from dfa4sil.model.residuals.residual_precision import CurrentResiduals, ResidualPrecision
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.testing import _exact_residual, _recovery
 from dfa4sil.testing._examination import (
@@ -80,7 +80,9 @@ def _simulated(
     if (trend := call(residual.trend, truth, _TIMES)) is not None:
         values += np.tile(finite_array(trend, (q, p), "`trend`"), (n, 1))
     values[rng.random(values.shape) < 0.1] = np.nan
-    weighting = Weighting(Ragged(values, np.tile(_TIMES, n), q * np.arange(n + 1)), residual, 1)
+    weighting = ResidualPrecision(
+        Ragged(values, np.tile(_TIMES, n), q * np.arange(n + 1)), residual, 1
+    )
     weighting.update(truth)
     return CurrentResiduals(weighting, np.zeros((n * q, 1)), np.zeros((p, 1)))
 

@@ -18,7 +18,7 @@ def test_sweep_keeps_the_joint_distribution(residual):
 
 def test_fails_when_the_mean_is_left_out_as_in_the_paper():
     joint = Joint(RESIDUALS["intercept"])
-    joint.chain._pull.fill(0)
+    joint.chain.factor_prior.score.fill(0)
     assert joint.largest_z(2000) > BOUND
 
 
@@ -68,5 +68,5 @@ def test_fails_when_a_cross_term_of_the_shear_is_wrong(fault, tmp_path, monkeypa
     faulty = importlib.util.module_from_spec(spec)
     monkeypatch.setitem(sys.modules, "faulty_moves", faulty)
     spec.loader.exec_module(faulty)
-    monkeypatch.setattr("dfa4sil.inference.chain.move_factors", faulty.move_factors)
+    monkeypatch.setattr("dfa4sil.inference.gibbs.sweep.move_factors", faulty.move_factors)
     assert largest_z_of_moves() > BOUND

@@ -11,7 +11,7 @@ from dfa4sil.model.observation import cell_loops
 from dfa4sil.model.observation.effects import Effects
 from dfa4sil.model.observation.hidden_cells import Limits, Linked
 from dfa4sil.model.observation.sites import Slopes, log_mixed
-from dfa4sil.model.residuals.residual_precision import Weighting
+from dfa4sil.model.residuals.residual_precision import ResidualPrecision
 from dfa4sil_plugins.likelihoods import Counts, StudentT
 from dfa4sil_plugins.residuals import Drift, Intercept
 from support import dense_residuals, ragged_chain
@@ -25,7 +25,7 @@ def uneven(request):
     chain = ragged_chain(rng := np.random.default_rng(3), residual=request.param)
     ragged, residual = chain.process.ragged, chain.state.residual
     scales, extra = rng.uniform(0.3, 5, (2, *ragged.values.shape))
-    weighting = Weighting(ragged, request.param, 3, in_full=True)
+    weighting = ResidualPrecision(ragged, request.param, 3, in_full=True)
     weighting.use(ragged.values, scales, extra)
     weighting.update(residual)
     noise, dense = residual["noise_variance"] * scales + extra, dense_residuals(chain)

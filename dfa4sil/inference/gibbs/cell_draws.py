@@ -8,7 +8,7 @@ from dfa4sil.model import moment_loops
 from dfa4sil.model.factors.factor_process import Inverses
 from dfa4sil.model.observation import cell_loops
 from dfa4sil.model.observation.sites import Sites
-from dfa4sil.model.residuals.residual_precision import Weighting
+from dfa4sil.model.residuals.residual_precision import ResidualPrecision
 from dfa4sil.model.specification import Model
 
 # Where only the centres move, they hardly hold the rest back.
@@ -18,7 +18,7 @@ SWEEPS_PER_CENTRE = 4
 class CellDraws:
     """One chain's steps. Each takes the residual precisions from `weighting`, and leaves them."""
 
-    def __init__(self, model: Model, weighting: Weighting) -> None:
+    def __init__(self, model: Model, weighting: ResidualPrecision) -> None:
         assert model.cells is not None
         assert model.effects is not None
         self.cells, self.effects, self.weighting = model.cells, model.effects, weighting

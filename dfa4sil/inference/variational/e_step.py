@@ -8,13 +8,11 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Expectation, Parameters, Residual
 from dfa4sil.model import moment_loops
-from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.model.observation.sites import Sites
-from dfa4sil.model.ragged import running_total
+from dfa4sil.model.posterior import FactorPrior
 from dfa4sil.model.residuals import serial_loops
 from dfa4sil.model.residuals.residual_precision import is_serial
-from dfa4sil.prediction import conditioning_loops
 from dfa4sil.runtime.threads import Result, Threads
 
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
@@ -66,7 +64,6 @@ class EStep:
         self.visit_weights = np.repeat(process.weights, ragged.sizes)
         self.counts = self.visit_weights[later] * (1.0 + (later != earlier))
         self.n_values = self.visit_weights @ ragged.observed
-        self._own_offsets = running_total((ragged.sizes * process.k) ** 2)
         self.kept: Precisions | None = None
         self.data, p = ragged.values, ragged.values.shape[1]
         self.scales, self.extra, self._correction = np.ones((1, p)), np.zeros((1, p)), 0.0
@@ -181,43 +178,23 @@ class EStep:
         outer = loadings[:, :, None] * loadings[:, None, :] + (
             0 if covariance is None else covariance
         )
-        prior_mean = process.design @ mean
-        pull = process.solve(inverses, prior_mean)
-        score = weighted @ loadings + pull
-        own, log_dets = conditioning_loops.posterior_covariances(
-            inverses.flat,
-            *process.by_subject,
-            self.product(precisions.by_pair, outer.reshape(p, -1)),
-            ragged.pair_offsets,
-            self._own_offsets,
-            k,
-        )
+        prior = FactorPrior.of(process, inverses, mean)
+        data_precision = self.product(precisions.by_pair, outer.reshape(p, -1))
+        posterior = prior.given(data_precision, weighted @ loadings).solve()
+        means, log_dets = posterior.mean, posterior.log_dets
         if not np.isfinite(log_dets).all():
             raise Dfa4silError(
                 "The factors' posterior precision is not positive definite. The loadings may not "
                 f"be finite, or the residual {self.residual.name!r} gave a variance that is not "
                 "positive."
             )
-        everyone = np.arange(len(ragged.sizes))
-        means = factor_process_loops.apply_inverses(
-            score, own, ragged.offsets, everyone, self._own_offsets
-        )
-        moments, by_pair = process.moments(means), np.empty((len(self.counts), k * k))
-        moment_loops.gather_covariances(
-            own,
-            self._own_offsets,
-            process.weights,
-            *process.by_subject,
-            k,
-            by_pair,
-            moments[means.size :],
-        )
+        moments = process.moments(means)
+        by_pair = posterior.by_pair(moments[means.size :])
         later, earlier = ragged.pairs
         squares = (means[later][:, :, None] * means[earlier][:, None, :]).reshape(-1, k * k)
         squares += by_pair
 
-        fit = (score * means - pull * prior_mean).sum(axis=1) - np.vecdot(values, weighted)
-        log_dets += inverses.log_dets[process.patterns.pattern]
+        fit = posterior.explained - np.vecdot(values, weighted)
         twice = self.visit_weights @ fit - process.weights @ log_dets - precisions.log_dets.sum()
         if self.doubt is not None:
             twice -= self.visit_weights @ np.vecdot(

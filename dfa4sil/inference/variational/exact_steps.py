@@ -1,6 +1,5 @@
 """The part of a `Run` that takes exact moments of the factors, and draws nothing."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import attrs
@@ -8,91 +7,56 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import mstep
+from dfa4sil.inference.run_state import RunState
 from dfa4sil.inference.variational.cell_steps import CellSteps
 from dfa4sil.inference.variational.e_step import EStep, PairMoments
 from dfa4sil.inference.variational.residual_step import ResidualStep
-from dfa4sil.interfaces import Array, Data, Expectation, Hyperparameters, Parameters, Prior
-from dfa4sil.model.factors.factor_process import Inverses, Process
-from dfa4sil.model.loadings.blind_visits import further_blind, inflation
+from dfa4sil.interfaces import Array, Expectation, Hyperparameters, Parameters
+from dfa4sil.model.loadings.blind_visits import further_blind
 from dfa4sil.model.observation.sites import Sites
-from dfa4sil.model.specification import Model
-from dfa4sil.runtime.threads import Threads
 
 
-@attrs.frozen(eq=False)
-class State:
-    """A point of the chain, for standardised biomarkers: Y (visits, k), L (p, k) and the rest."""
+class ExactSteps(RunState):
+    """`interfaces.ExactRun` documents the methods.
 
-    factors: Array
-    loadings: Array
-    prior: Parameters
-    residual: Parameters
+    Attributes:
+        residual_memory: What the steps keep between calls, and in a checkpoint.
+    """
 
-
-class ExactSteps:
-    """The base of `Chain`, which sets these attributes. `interfaces.Run` documents the methods."""
-
-    model: Model
-    process: Process
-    state: State
-    hyperparameters: Hyperparameters
-    inverses: Inverses
-    threads: Threads
-    reference: Array
-    on_sweep: Callable[[], None]
-    residual_memory: dict[str, Array]
+    _e_step: EStep | None = None
     _pair_moments: PairMoments | None = None
-    # None while the chain runs on the Gaussian guesses of the start, or if there is nothing else.
-    sites: Sites | None = None
-
-    def adopt(self, hyperparameters: Hyperparameters) -> None:
-        raise NotImplementedError
 
     @cached_property
-    def e_step(self) -> EStep:
-        e_step = EStep(self.process, self.model.residual, self.threads)
-        e_step.set_aside(self.residual_memory.get("aside"))
-        if self.sites is not None:
-            self._cell_steps(e_step).show(self.sites)
-        return e_step
+    def residual_memory(self) -> dict[str, Array]:
+        return {}
 
-    def _cell_steps(self, e_step: EStep | None = None) -> CellSteps:
+    def measure(self, sites: Sites | None) -> None:
+        super().measure(sites)
+        self._e_step = None
+
+    def adopt(self, hyperparameters: Hyperparameters) -> None:
+        super().adopt(hyperparameters)
+        self._pair_moments = None
+
+    @property
+    def e_step(self) -> EStep:
+        if self._e_step is None:
+            self._e_step = EStep(self.process, self.model.residual, self.threads)
+            self._e_step.set_aside(self.residual_memory.get("aside"))
+            if self.sites is not None:
+                self._cell_steps().show(self.sites)
+        return self._e_step
+
+    def _cell_steps(self) -> CellSteps:
         assert self.model.cells is not None
         assert self.model.effects is not None
-        return CellSteps(e_step or self.e_step, self.model.cells, self.model.effects)
+        return CellSteps(self.e_step, self.model.cells, self.model.effects)
 
     def draw_effects(self, n: int, rng: np.random.Generator) -> Array:
         """Independent draws of the centres and effects about their estimate, (n, m, p)."""
         assert self.sites is not None
         state, steps = self.state, self._cell_steps()
         return steps.draw_effects(self.sites, state.residual, state.loadings, self.inverses, n, rng)
-
-    @property
-    def data(self) -> Data:
-        ragged = self.process.ragged
-        values = np.where(ragged.observed, ragged.values, np.nan)
-        return Data(values, ragged.times.copy(), ragged.offsets.copy(), self.process.weights.copy())
-
-    @property
-    def prior(self) -> Prior:
-        return self.model.prior
-
-    @property
-    def prior_parameters(self) -> Parameters:
-        return self.state.prior
-
-    @property
-    def loadings(self) -> Array:
-        return self.state.loadings.copy()
-
-    @property
-    def variances(self) -> tuple[Array, Array]:
-        return self.model.residual.variances(self.state.residual)
-
-    def strengths(self) -> Array:
-        """Each factor's sum of squared loadings times its variance, that of its mean included."""
-        mean = self.process.design @ self.hyperparameters.mean
-        return (self.state.loadings**2).sum(axis=0) * (1 + mean.var(axis=0))
 
     def update(self, *, loadings: Array | None = None, prior: Parameters | None = None) -> None:
         if loadings is not None:
@@ -176,11 +140,6 @@ class ExactSteps:
         elif (blind := further_blind(observed, self.state.loadings, aside)).any():
             memory["aside"] = (aside | blind).astype(np.float64)
         self.e_step.set_aside(memory.get("aside"))
-
-    def inflation(self) -> Array:
-        state, process = self.state, self.process
-        deviations = state.factors - process.design @ self.hyperparameters.mean
-        return inflation(process.ragged.observed, state.loadings, deviations)
 
     def log_prior(self, *, pooling: float = 0.0) -> float:
         process, at, parameters = self.process, self.hyperparameters, self.state.residual

@@ -245,6 +245,5 @@ class Process:
         values, vectors = np.linalg.eigh(0.5 * (information + information.T))
         return (vectors * np.maximum(values, 1e-3)) @ vectors.T + np.diag(priors)
 
-    def spread(self, kernel: Array) -> Array:
-        """The inverse of `information`."""
+    def inverse_information(self, kernel: Array) -> Array:
         return np.linalg.inv(self.information(kernel)).astype(np.float64)

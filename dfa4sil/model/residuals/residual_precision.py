@@ -15,7 +15,7 @@ def is_serial(residual: Residual) -> bool:
     return any(part(parameters, times) is not None for part in (residual.serial, residual.trend))
 
 
-class Weighting:
+class ResidualPrecision:
     """One chain's residual precisions. Its arrays are reused from sweep to sweep.
 
     Attributes:
@@ -114,7 +114,7 @@ class Weighting:
 class CurrentResiduals:
     """The `Residuals` that a residual plugin is given. It takes over `weighting.weighted`."""
 
-    def __init__(self, weighting: Weighting, factors: Array, loadings: Array) -> None:
+    def __init__(self, weighting: ResidualPrecision, factors: Array, loadings: Array) -> None:
         ragged, self._weighting = weighting.ragged, weighting
         self.sizes, place, self.subjects = ragged.count_groups
         self.n_subjects, self.n_values = ragged.totals

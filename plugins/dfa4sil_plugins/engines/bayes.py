@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from dfa4sil.interfaces import Array, Engine, Run, Stop, at_least, within
+from dfa4sil.interfaces import Array, Engine, SamplingRun, Stop, at_least, within
 
 _TARGET_ACCEPTANCE = 0.8
 _SWEEPS_PER_CURVATURE = 10
@@ -37,14 +37,14 @@ class Bayes(Engine):
     leapfrogs: int = attrs.field(default=5, validator=at_least(1))
     lift: float = attrs.field(default=3.0, validator=within(0, 100))
 
-    def step(self, run: Run) -> Stop | None:
+    def step(self, run: SamplingRun) -> Stop | None:
         run.adopt(run.maximise(run.moments(run.draw_factors(thin=3)), tolerance=0.3))
         if run.iteration + 1 < self.iterations:
             return None
         # This is only a start: it is the chains' R-hat that can fail.
         return Stop(True, "The kernel and the mean were sampled in every chain.")
 
-    def resample(self, run: Run, tuning: bool) -> None:
+    def resample(self, run: SamplingRun, tuning: bool) -> None:
         memory = run.memory
         if not memory or (tuning and run.iteration % _SWEEPS_PER_CURVATURE == 0):
             _learn_mass(run)
@@ -59,7 +59,7 @@ class Bayes(Engine):
             change = (acceptance - _TARGET_ACCEPTANCE) / (1 + run.iteration) ** 0.6
             memory["log_step"] = np.minimum(memory["log_step"] + change, 0.0)
 
-    def _trajectory(self, run: Run, stride: Array) -> tuple[Array, float]:
+    def _trajectory(self, run: SamplingRun, stride: Array) -> tuple[Array, float]:
         """A proposal and its acceptance probability. `stride` turns a momentum into a move."""
         position, moments = run.hyperparameters.kernel, run.moments(run.factors[None])
         momentum = run.rng.standard_normal(len(position))
@@ -79,7 +79,7 @@ class Bayes(Engine):
         return position, float(np.exp(min(gain, 0.0))) if np.isfinite(gain) else 0.0
 
 
-def _learn_mass(run: Run) -> None:
+def _learn_mass(run: SamplingRun) -> None:
     """Add the curvature here to the mass M, and keep a root of M⁻¹."""
     memory = run.memory
     memory["count"] = np.asarray(memory.get("count", 0) + 1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfa4sil import Dfa4silError
-from dfa4sil.interfaces import Array, Engine, Run, Stop, at_least, positive, within
+from dfa4sil.interfaces import Array, Engine, SamplingRun, Stop, at_least, positive, within
 from dfa4sil_plugins.engines.settling import drift_and_error
 
 _MOST_DRIFT = 0.005
@@ -52,7 +52,7 @@ class MCEM(Engine):
     confidence: float = attrs.field(default=0.9, validator=within(0.5, 1))
     rule: str = attrs.field(default="free_scale", validator=_known_rule)
 
-    def step(self, run: Run) -> Stop | None:
+    def step(self, run: SamplingRun) -> Stop | None:
         size = int(run.memory.get("size", self.sample_size))
         increases = int(run.memory.get("increases", 0))
         draws = self._sample(run, size)
@@ -74,14 +74,14 @@ class MCEM(Engine):
             run.memory["rejected"] = draws
         return None
 
-    def _sample(self, run: Run, size: int) -> Array:
+    def _sample(self, run: SamplingRun, size: int) -> Array:
         """A rejected step left the hyperparameters as they were, so its draws are still good."""
         if (kept := run.memory.pop("rejected", None)) is not None:
             return np.concatenate([kept, run.draw_factors(size - len(kept), thin=self.thin)])
         burn_in = round(size * self.thin * self.burn_in / (1 - self.burn_in))
         return run.draw_factors(size, thin=self.thin, burn_in=burn_in)
 
-    def _at_cap(self, run: Run, increases: int) -> Stop:
+    def _at_cap(self, run: SamplingRun, increases: int) -> Stop:
         # The gain is measured on the draws that were maximised, so with many parameters noise
         # alone passes the test, and the cap is a usual end. The trace tells if it is a good one.
         reached = f"{self.max_iterations} iterations, with {increases} of {self.w} increases"

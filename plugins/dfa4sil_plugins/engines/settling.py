@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dfa4sil.interfaces import Array, Run
+from dfa4sil.interfaces import Array, BaseRun
 
 _BATCHES = 6
 
 
-def drift_and_error(run: Run, burn_in: int) -> tuple[float, float]:
+def drift_and_error(run: BaseRun, burn_in: int) -> tuple[float, float]:
     """The largest drift of a correlation, and the cross-correlations' mean Monte Carlo error."""
     if run.iteration - burn_in < _BATCHES:
         return np.inf, np.inf

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from dfa4sil import Dfa4silError
-from dfa4sil.interfaces import Engine, Run, Stop, at_least, positive
+from dfa4sil.interfaces import Engine, SamplingRun, Stop, at_least, positive
 from dfa4sil_plugins.engines.settling import drift_and_error
 
 _FIRST_BURN_IN = 30
@@ -50,7 +50,7 @@ class StEM(Engine):
                 f"StEM(burn_in={self.burn_in}) needs a larger `iterations`, not {self.iterations}."
             )
 
-    def step(self, run: Run) -> Stop | None:
+    def step(self, run: SamplingRun) -> Stop | None:
         done, last = run.iteration + 1, self.iterations or self.max_iterations
         first = last // 2 if self.iterations else min(_FIRST_BURN_IN, last // 2)
         burn_in = int(run.memory.get("burn_in", first if self.burn_in is None else self.burn_in))

@@ -8,35 +8,35 @@ from dfa4sil.interfaces import (
     Approximation,
     Array,
     Engine,
+    ExactRun,
     Expectation,
     Prior,
     Residual,
-    Run,
     Stop,
     at_least,
     positive,
     within,
 )
+from dfa4sil_plugins.engines.variational_state import Stage, State
 
 _FEWEST_LOADINGS = 250
 _VALUES_A_LOADING = 400
 _NEARLY_ZERO = 0.002
-_PARTS = ("shares", "centres", "spreads", "divergence")
 
 
 @attrs.frozen
 class Variational(Engine):
-    """Variational EM: no sampling, and a bound on the log posterior that never falls.
+    """Variational EM: no sampling, and an evidence lower bound (ELBO) that rises.
 
-    Each subject's factors are jointly Gaussian, with the subject-biomarker means integrated out.
-    The loadings are independent mixtures, one component for each of the prior's. The kernel, the
+    Each subject's factors are jointly Gaussian, with the random intercepts integrated out. The
+    loadings are independent mixtures, one component for each of the prior's. The kernel, the
     mean, the residual and the prior's parameters are point estimates. The final draws come from
     that approximation, so their intervals are too narrow; `fit(resamples=)` mends that. The trace
-    has `bound`, and `stage`.
+    has the ELBO as `bound`, and `stage`.
 
-    With `rotate` or `pooling` there are two stages. The first ends when the loadings stand still;
-    its bound may dip, as what it is measured against moves too. The second holds the loadings, and
-    fits the kernel and each biomarker's own residual.
+    With `rotate` or `pooling` there are two stages. The search (1) ends when the loadings stand
+    still; its ELBO may dip, as what it is measured against moves too. The refinement (2) holds the
+    loadings, and fits the kernel and each biomarker's own residual.
 
     Attributes:
         rotate: Let the prior alone choose the rotation, as if the kernel could follow any. Else a
@@ -73,29 +73,23 @@ class Variational(Engine):
                     f'`{method}`. Add that, or use engine="stem".'
                 )
 
-    def step(self, run: Run) -> Stop | None:
-        memory = run.memory
-        if not memory:
-            self._begin(run)
-        expectation, bound = self._expect(run)
-        if bound < memory["bound"] and memory["run_up"] > 1:
-            # The kernel's momentum has overshot. Its plain step cannot lower the bound.
-            run.adopt(attrs.evolve(run.hyperparameters, kernel=memory["plain"]))
-            memory["run_up"] = np.array(0)
-            expectation, bound = self._expect(run)
-        run.record(bound=bound, stage=memory["stage"])
-        searching, enough = self._searching(run), self._enough(run)
-        gain = float(memory["move"] if searching else abs(bound - memory["bound"]))
-        settled = max(gain, float(memory["gain"]) / 2) < enough
-        memory["bound"], memory["gain"] = np.array(bound), np.array(gain)
+    def step(self, run: ExactRun) -> Stop | None:
+        state = State.load(run.memory) if run.memory else self._begin(run)
+        expectation, elbo = self._e_step(run, state)
+        run.record(bound=elbo, stage=state.stage)
+        searching, enough = self._searching(state), self._enough(run, state)
+        gain = state.loadings_moved if searching else abs(elbo - state.elbo)
+        converged = max(gain, state.gain / 2) < enough
+        state.elbo, state.gain = elbo, gain
         spent = run.iteration + 1 >= self.max_iterations
-        if searching and (settled or spent):
-            self._hold_loadings(run)
-            settled = False
-        elif not (settled or spent):
-            self._improve(run, expectation, 0.05 * min(max(gain, enough), 20.0))
-        if settled:
-            return Stop(True, f"The variational bound settled in {run.iteration + 1} iterations.")
+        if searching and (converged or spent):
+            self._begin_refinement(run, state)
+            converged = False
+        elif not (converged or spent):
+            self._m_steps(run, state, expectation, 0.05 * min(max(gain, enough), 20.0))
+        state.save(run.memory)
+        if converged:
+            return Stop(True, f"The variational bound converged in {run.iteration + 1} iterations.")
         if spent:
             return Stop(
                 False,
@@ -104,100 +98,103 @@ class Variational(Engine):
             )
         return None
 
-    def _begin(self, run: Run) -> None:
-        """Loadings with no uncertainty have no finite bound, so this step is not counted."""
-        expectation = run.expect()
-        zeros = run.prior.dense and np.quantile(np.abs(run.loadings), 0.25) < _NEARLY_ZERO
-        run.memory["pooling"] = np.array(0.0 if zeros else self.pooling)
-        # A trend can take most of a factor's variance, and must not make its loadings small.
-        total = np.diag(_total_covariance(run, expectation))
-        run.memory |= {"turn": np.diag(np.maximum(total, 1.0) ** -0.5), "stage": np.array(1)}
-        run.memory |= {"bound": np.array(-np.inf), "gain": np.array(np.inf), "run_up": np.array(0)}
-        self._improve(run, expectation, self._enough(run))
+    def final_draws(self, run: ExactRun, n: int) -> Array:
+        state = State.load(run.memory)
+        return state.loadings.draw(n, run.rng) @ state.rotation.T
 
-    def final_draws(self, run: Run, n: int) -> Array:
-        return _approximation(run).draw(n, run.rng) @ run.memory["turn"].T
+    def _searching(self, state: State) -> bool:
+        """Whether a refinement is to follow."""
+        return state.stage is Stage.SEARCH and bool(self.rotate or self.pooling)
 
-    def _searching(self, run: Run) -> bool:
-        """Whether this is the first of two stages."""
-        return bool(run.memory["stage"] == 1 and (self.rotate or self.pooling))
-
-    def _enough(self, run: Run) -> float:
+    def _enough(self, run: ExactRun, state: State) -> float:
+        """The gain below which this stage has converged."""
         values = len(run.factors) * len(run.loadings)
         size = max(run.loadings.size, _FEWEST_LOADINGS, values / _VALUES_A_LOADING)
-        if run.memory["stage"] == 2:
+        if state.stage is Stage.REFINEMENT:
             # With the loadings held, the more biomarkers there are, the sooner the kernel settles.
             size = 5 * max(size, 5 * run.loadings.size)
         return self.tolerance * size
 
-    def _expect(self, run: Run) -> tuple[Expectation, float]:
-        """The E-step, and the bound."""
-        memory = run.memory
-        expectation = run.expect(_covariance(_approximation(run), memory["turn"]))
-        bound = expectation.log_likelihood + float(memory["prior_density"] - memory["divergence"])
-        return expectation, bound + run.log_prior(pooling=float(memory["pooling"]))
+    def _begin(self, run: ExactRun) -> State:
+        """Loadings with no uncertainty have no finite ELBO, so this step is not counted."""
+        expectation = run.expect()
+        zeros = run.prior.dense and np.quantile(np.abs(run.loadings), 0.25) < _NEARLY_ZERO
+        # A trend can take most of a factor's variance, and must not make its loadings small.
+        scale = np.maximum(np.diag(_total_covariance(run, expectation)), 1.0) ** -0.5
+        means = (run.loadings / scale)[:, :, None]
+        certain = Approximation(np.ones(means.shape), means, np.zeros(means.shape), np.inf)
+        state = State(certain, np.diag(scale), run.hyperparameters.kernel)
+        state.pooling = 0.0 if zeros else self.pooling
+        self._m_steps(run, state, expectation, self._enough(run, state))
+        return state
 
-    def _improve(self, run: Run, expectation: Expectation, tolerance: float) -> None:
-        """One step each for the loadings, the residual and the kernel.
+    def _begin_refinement(self, run: ExactRun, state: State) -> None:
+        """Make the rotation that the prior chose the kernel's too, and pool no longer."""
+        run.set_blind_visits_aside(False)
+        state.rotation = np.diag(run.transform(state.rotation))
+        state.stage, state.elbo = Stage.REFINEMENT, -np.inf
+        state.momentum_steps, state.pooling = 0, 0.0
 
-        The prior sees the factors y·turn. The turn takes up each change of scale that the M-step
-        makes, and any rotation, so that neither can lower the bound.
-        """
-        memory, stage = run.memory, int(run.memory["stage"])
-        if stage == 1:
-            self._improve_loadings(run, expectation)
-        covariance = _covariance(_approximation(run), memory["turn"])
-        run.improve_residual(covariance, pooling=float(memory["pooling"]))
-        new = run.maximise(expectation.moments, tolerance=tolerance)
-        memory["turn"] = memory["turn"] * new.scale[:, None]
-        # EM crawls where a nugget tends to 0, so the kernel is given Nesterov's momentum.
-        count = 0 if self._searching(run) else int(memory["run_up"])
-        push = max(count - 1, 0) / (count + 2) * (new.kernel - memory.get("plain", new.kernel))
-        run.adopt(attrs.evolve(new, kernel=new.kernel + np.clip(push, -0.5, 0.5)))
-        memory["plain"], memory["run_up"] = new.kernel, np.array(count + 1)
-        if stage == 1 and self.pooling:
+    def _e_step(self, run: ExactRun, state: State) -> tuple[Expectation, float]:
+        """The factors' posterior, and the ELBO."""
+        expectation = run.expect(state.covariance)
+        elbo = expectation.log_likelihood + (state.prior_density - state.loadings.divergence)
+        elbo += run.log_prior(pooling=state.pooling)
+        if elbo < state.elbo and state.momentum_steps > 1:
+            # The kernel's momentum has overshot. Its plain step cannot lower the ELBO.
+            run.adopt(attrs.evolve(run.hyperparameters, kernel=state.plain_kernel))
+            state.momentum_steps = 0
+            return self._e_step(run, state)
+        return expectation, elbo
+
+    def _m_steps(
+        self, run: ExactRun, state: State, expectation: Expectation, tolerance: float
+    ) -> None:
+        if state.stage is Stage.SEARCH:
+            self._improve_loadings(run, state, expectation)
+        run.improve_residual(state.covariance, pooling=state.pooling)
+        self._improve_kernel(run, state, expectation, tolerance)
+        if state.stage is Stage.SEARCH and self.pooling:
             run.set_blind_visits_aside(True)
 
-    def _improve_loadings(self, run: Run, expectation: Expectation) -> None:
-        memory, prior, parameters = run.memory, run.prior, run.prior_parameters
-        turn = memory["turn"]
-        before = _approximation(run).mean if "shares" in memory else run.loadings / np.diag(turn)
-        means = before
+    def _improve_loadings(self, run: ExactRun, state: State, expectation: Expectation) -> None:
+        prior, parameters, rotation = run.prior, run.prior_parameters, state.rotation
+
+        def likelihood(rotation: Array) -> tuple[Array, Array]:
+            return rotation.T @ expectation.precision @ rotation, expectation.score @ rotation
+
+        means = state.loadings.mean
         if self.rotate:
             # Left free, each factor's scale would drift, and with it what the prior calls small.
             total = _total_covariance(run, expectation)
-            sd = np.sqrt(np.diag(turn.T @ total @ turn))
-            turn, means = turn / sd, means * sd
-            terms = turn.T @ expectation.precision @ turn, expectation.score @ turn
-            further, means = prior.rotate(means, parameters, *terms, turn.T @ total @ turn)
-            turn = turn @ further
-        precision, score = turn.T @ expectation.precision @ turn, expectation.score @ turn
+            sd = np.sqrt(np.diag(rotation.T @ total @ rotation))
+            rotation, means = rotation / sd, means * sd
+            further, means = prior.rotate(
+                means, parameters, *likelihood(rotation), rotation.T @ total @ rotation
+            )
+            rotation = rotation @ further
+        precision, score = likelihood(rotation)
         found = prior.approximate(means, parameters, precision, score)
-        parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
+        parameters, state.prior_density = prior.learn(parameters, found) or (parameters, 0.0)
         found = prior.approximate(found.mean, parameters, precision, score)
-        memory |= {name: np.asarray(getattr(found, name)) for name in _PARTS}
-        memory |= {"turn": turn, "prior_density": np.array(density)}
-        step = found.mean - before
-        memory["move"] = np.array(0.5 * np.einsum("ga,gab,gb->", step, precision, step))
-        run.update(loadings=found.mean @ turn.T, prior=parameters)
+        step = found.mean - state.loadings.mean
+        state.loadings, state.rotation = found, rotation
+        state.loadings_moved = float(0.5 * np.einsum("ga,gab,gb->", step, precision, step))
+        run.update(loadings=found.mean @ rotation.T, prior=parameters)
 
-    def _hold_loadings(self, run: Run) -> None:
-        memory = run.memory
-        run.set_blind_visits_aside(False)
-        scale = run.transform(memory["turn"])
-        memory |= {"turn": np.diag(scale), "stage": np.array(2), "bound": np.array(-np.inf)}
-        memory |= {"run_up": np.array(0), "pooling": np.array(0.0)}
-
-
-def _approximation(run: Run) -> Approximation:
-    return Approximation(*(run.memory[name] for name in _PARTS))  # type: ignore[arg-type]
-
-
-def _covariance(loadings: Approximation, turn: Array) -> Array:
-    return (turn * loadings.variance[:, None, :]) @ turn.T
+    def _improve_kernel(
+        self, run: ExactRun, state: State, expectation: Expectation, tolerance: float
+    ) -> None:
+        new = run.maximise(expectation.moments, tolerance=tolerance)
+        state.rotation = state.rotation * new.scale[:, None]
+        # EM crawls where a nugget tends to 0, so the kernel is given Nesterov's momentum.
+        count = 0 if self._searching(state) else state.momentum_steps
+        push = max(count - 1, 0) / (count + 2) * (new.kernel - state.plain_kernel)
+        run.adopt(attrs.evolve(new, kernel=new.kernel + np.clip(push, -0.5, 0.5)))
+        state.plain_kernel, state.momentum_steps = new.kernel, count + 1
 
 
-def _total_covariance(run: Run, expectation: Expectation) -> Array:
+def _total_covariance(run: ExactRun, expectation: Expectation) -> Array:
     """Of the factors over all visits, with what their mean adds."""
     data = run.data
     weights = np.repeat(data.weights, np.diff(data.offsets))
