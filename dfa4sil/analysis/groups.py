@@ -204,7 +204,8 @@ def mean_trajectories(
     """
     check_fit(fit)
     study, settings = fit.study, fit.settings["mean"]
-    by = settings["settings"].get("by") if by is None else by
+    mean = contents(fit).draws.plugin("mean")
+    by = next(iter(mean.covariates()), None) if by is None else by
     grid, rows = time_points(study, times), _typical_subject(study)
     if by is None:
         if values is not None:
@@ -213,7 +214,7 @@ def mean_trajectories(
     else:
         column = covariate(study, by)
         if values is None:
-            values = _shown_values(column, settings["settings"].get("levels"))
+            values = _shown_values(column, by in mean.groups())
         shown = list(dict.fromkeys([values] if np.ndim(values) == 0 else values))
         if not shown:
             raise Dfa4silError("values is empty. Give at least one, or leave it out.")
@@ -246,9 +247,9 @@ def _typical_subject(study: Study) -> pd.DataFrame:
     return row
 
 
-def _shown_values(column: pd.Series, levels: Sequence[str] | None) -> list[Any]:
+def _shown_values(column: pd.Series, grouped: bool) -> list[Any]:
     distinct = column.dropna().drop_duplicates().sort_values().tolist()
-    if covariate_kind(column) != "number" or levels is not None or len(distinct) <= 8:
+    if covariate_kind(column) != "number" or grouped or len(distinct) <= 8:
         return distinct
     return column.quantile([0.25, 0.5, 0.75], interpolation="nearest").tolist()
 

@@ -15,7 +15,7 @@ from dfa4sil.runtime.shapes import Matrices, Matrix, Vector
 
 _MOST_PASSES = 40
 # In standard errors. The gradient of a rotation is a small difference, and needs it this fine.
-_SETTLED = 1e-5
+_TOLERANCE = 1e-5
 _FIRST_STEP = 0.05
 _ROTATION_STEPS = 12
 
@@ -65,7 +65,7 @@ def ascend(
                 ratios[a], own = _shrink(c, log_base[g, a], spread[g, a], shares[g, a])
                 change += (c * ratios[a] - means[g, a]) ** 2 * precision[g, a, a]
                 means[g, a], left[g, a], evidence = c * ratios[a], c, evidence + own
-            if change < _SETTLED**2 or attempt == _MOST_PASSES - 1:
+            if change < _TOLERANCE**2 or attempt == _MOST_PASSES - 1:
                 break
             for a in range(k):
                 for b in range(k):
@@ -98,11 +98,11 @@ def approximate(
     return shares, centres, spread, float(divergence)
 
 
-def turned(precision: Array, turn: Array) -> Array:
+def rotated(precision: Array, rotation: Array) -> Array:
     """TᵀHT for each H of (p, k, k), as two large products."""
-    k = len(turn)
-    half = (precision.reshape(-1, k) @ turn).reshape(-1, k, k).transpose(0, 2, 1)
-    return (half.reshape(-1, k) @ turn).reshape(-1, k, k)
+    k = len(rotation)
+    half = (precision.reshape(-1, k) @ rotation).reshape(-1, k, k).transpose(0, 2, 1)
+    return (half.reshape(-1, k) @ rotation).reshape(-1, k, k)
 
 
 def rotate(
@@ -121,7 +121,7 @@ def rotate(
 
     p, k = means.shape
     sd = np.sqrt(np.diag(covariance))
-    # Whitened, a turn is a set of unit vectors, and a step of one size suits them all.
+    # Whitened, a rotation is a set of unit vectors, and a step of one size suits them all.
     root = np.linalg.cholesky(covariance + 1e-9 * np.diag(sd * sd)).T
     back = np.linalg.inv(root)
     best: list = [-np.inf, np.eye(k), means, means]
@@ -129,21 +129,23 @@ def rotate(
     def objective(point: Array) -> tuple[float, Array]:
         lengths = np.linalg.norm(point.reshape(k, k), axis=0)
         units = point.reshape(k, k) / lengths
-        turn = back @ units * sd
-        inverse = np.linalg.pinv(turn)
-        curvature, slope = turned(precision, turn), score @ turn
+        rotation = back @ units * sd
+        inverse = np.linalg.pinv(rotation)
+        curvature, slope = rotated(precision, rotation), score @ rotation
         shares, centres, spread, divergence = approximate(
             best[3] @ inverse.T, weights, variances, curvature, slope
         )
         new = np.einsum("gaj,gaj->ga", shares, centres)
-        doubt = np.einsum("gaj,gaj->ga", shares, centres * centres + spread) - new * new
+        uncertainty = np.einsum("gaj,gaj->ga", shares, centres * centres + spread) - new * new
         pulled = (curvature @ new[:, :, None])[:, :, 0]
         value = np.vdot(slope - 0.5 * pulled, new) - divergence
-        value -= 0.5 * np.einsum("gaa,ga->", curvature, doubt)
+        value -= 0.5 * np.einsum("gaa,ga->", curvature, uncertainty)
         if value > best[0]:
-            best[:] = value, turn, new, new @ turn.T
-        by_turn = inverse.T @ ((slope - pulled).T @ new - np.einsum("gab,gb->ab", curvature, doubt))
-        by_unit = back.T @ by_turn * sd
+            best[:] = value, rotation, new, new @ rotation.T
+        by_rotation = inverse.T @ (
+            (slope - pulled).T @ new - np.einsum("gab,gb->ab", curvature, uncertainty)
+        )
+        by_unit = back.T @ by_rotation * sd
         gradient = (by_unit - units * (units * by_unit).sum(axis=0)) / lengths
         return -value / p, -_FIRST_STEP * gradient.ravel() / p
 

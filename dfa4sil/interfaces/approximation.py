@@ -42,8 +42,8 @@ class Approximation:
     def bound(self, precision: Array, score: Array) -> float:
         """The expected log-likelihood of the loadings, as in `Prior.draw`, less `divergence`."""
         pulled = (precision @ self.mean[:, :, None])[:, :, 0]
-        doubt = np.einsum("gaa,ga->", precision, self.variance)
-        return float(np.vdot(score - 0.5 * pulled, self.mean) - 0.5 * doubt - self.divergence)
+        uncertainty = np.einsum("gaa,ga->", precision, self.variance)
+        return float(np.vdot(score - 0.5 * pulled, self.mean) - 0.5 * uncertainty - self.divergence)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """(n, p, k). Each loading takes evenly spaced quantiles, in a random order of its own."""

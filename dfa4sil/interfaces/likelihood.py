@@ -52,6 +52,13 @@ class Likelihood(Plugin):
         """The covariates that `offsets` reads."""
         return ()
 
+    def prediction_covariates(self) -> tuple[str, ...]:
+        """The columns that `offsets` may read from a table of visits to predict.
+
+        The default is `covariates` or, if there are none, a column called "depth".
+        """
+        return self.covariates() or ("depth",)
+
     def offsets(self, values: Array, covariates: pd.DataFrame) -> Array:
         """What each visit adds to z, such as a log depth, (visits,); NaN where it is not known.
 

@@ -33,6 +33,21 @@ class Mean(Plugin):
         """A copy whose settings hold whatever is learnt from the study, such as knots."""
         return self
 
+    def covariates(self) -> tuple[str, ...]:
+        """Those that `design` reads. Results are shown by the first, unless another is asked for.
+
+        The default is the setting `by`, if there is one.
+        """
+        by = getattr(self, "by", None)
+        return (by,) if isinstance(by, str) else ()
+
+    def groups(self) -> tuple[str, ...]:
+        """Once prepared, those of `covariates` whose every level has coefficients of its own.
+
+        Cross-validation then keeps each level in every training set.
+        """
+        return ()
+
     def precision(self, n_columns: int) -> Array:
         """The prior precision of each factor's coefficients, (m, m). The default is weak."""
         return np.eye(n_columns) / 25.0

@@ -1,5 +1,6 @@
 """What all plugin kinds share."""
 
+import inspect
 import math
 from abc import ABC
 from collections.abc import Callable
@@ -27,6 +28,24 @@ class Plugin(ABC):
 
     kind: ClassVar[str]
     name: ClassVar[str]
+
+
+def vouches_for(plugin: Plugin, promise: str) -> bool:
+    """Whether the member `promise` was written with all of this plugin's methods in view.
+
+    A subclass that only changes settings inherits it. One with a method of its own may be another
+    model, of which its parent's promise says nothing.
+    """
+    for members in map(vars, type(plugin).__mro__):
+        if promise in members:
+            return True
+        if any(
+            inspect.isfunction(member) or isinstance(member, property | staticmethod | classmethod)
+            for name, member in members.items()
+            if not name.startswith("__")
+        ):
+            break
+    return False
 
 
 def at_least(least: int) -> Callable[[Any, Any, Any], None]:

@@ -26,7 +26,7 @@ class Prior(Plugin):
 
     Attributes:
         symmetric_hyperprior: A promise that factors differ in no way that `mixture` does not show,
-            which spares each fit some trial draws. A subclass does not inherit it.
+            which spares each fit some trial draws. It is inherited as `for_view` is.
         dense: Set it to True if small loadings need not be zero. The start then lets this prior
             choose the rotation, and does not take the sparsest. It needs `components` and `learn`.
     """
@@ -43,7 +43,7 @@ class Prior(Plugin):
         """The prior for one view's biomarkers, so that each view learns parameters of its own.
 
         It must treat all biomarkers alike, and all factors. The default, None, keeps one prior
-        for all views, and so does a subclass that only inherits this method.
+        for all views. A subclass inherits it only if it defines no method; else a fit warns.
         """
         return None
 

@@ -25,7 +25,7 @@ from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.loadings.factor_roles import FactorRoles
-from dfa4sil.model.loadings.view_prior import prior_by_view
+from dfa4sil.model.loadings.view_prior import check_views, prior_by_view
 from dfa4sil.model.observation.adjustment import Adjust, plain_adjust
 from dfa4sil.model.observation.effects import Effects, first_effects
 from dfa4sil.model.observation.measurement import Cells, Measurement
@@ -149,6 +149,7 @@ class Specification:
 
     @classmethod
     def of(cls, study: Study, plugins: Plugins, weights: Array | None = None) -> Self:
+        check_views(plugins.prior, study.biomarker_views)
         measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
         units, grid = measurement.units(study, weights), plugins.time_grid.prepare(study.times)
         times = model_times(grid, study)

@@ -2,7 +2,7 @@
 
 Given a draw of the loadings and variances everything is Gaussian, so no draw of a factor or of a
 subject-biomarker mean is ever stored, and a new subject is treated exactly as a fitted one.
-Cells that are not Gaussian get the stand-ins of `sites`, which are found once, at the first draw.
+Cells that are not Gaussian get site approximations, which are found once, at the first draw.
 """
 
 from typing import Any, Protocol
@@ -181,7 +181,7 @@ class Conditioner:
         self._solve(draw)
 
     def settle(self, draw: Draw) -> tuple[Sites, Slopes]:
-        """Fit the stand-ins to this draw."""
+        """Fit the sites to this draw."""
         for step in range(_FURTHER_SITE_STEPS if self._settled else _SITE_STEPS):
             slopes = self._slopes(draw)
             sites = reweighted(self.sites, self.cells, slopes, self.weighting.noise, reach(step))
@@ -251,7 +251,9 @@ class Conditioner:
             mean += trend
         if draw.effects is not None:
             mean += draw.effects[0] + np.nan_to_num(self._covariates) @ draw.effects[1:]
-            variance += self.measurement.adjustment.doubt(self._covariates, draw.effects[1:])
+            variance += self.measurement.adjustment.unknown_variance(
+                self._covariates, draw.effects[1:]
+            )
         return mean, np.maximum(variance, weighting.noise)
 
     def log_likelihood(self) -> Array:

@@ -108,9 +108,9 @@ class HeldOut:
 
 def _groups(specs: Sequence[Specification], study: Study) -> list[str]:
     """The covariates whose levels have trends of their own."""
-    means: list[Any] = [spec.plugins.mean for spec in specs]
-    grouped = [mean for mean in means if getattr(mean, "levels", None)]
-    return [mean.by for mean in grouped if getattr(mean, "by", None) in study.covariates]
+    return [
+        name for spec in specs for name in spec.plugins.mean.groups() if name in study.covariates
+    ]
 
 
 def _doubts(study: Study, stuck: list[str], assigned: np.ndarray, groups: list[str]) -> list[str]:

@@ -118,8 +118,8 @@ class GibbsSteps(RunState):
         self.weighting.update(self.state.residual)
         posterior = self._posterior(self.state.loadings)
         mean, log_dets = posterior.draw(np.zeros(prior.mean.shape), groups, self.threads)
-        squares = np.vdot(posterior.score, mean) - np.vdot(prior.score, prior.mean)
-        squares -= self.process.members @ self.inverses.log_dets
+        squares = float(np.vdot(posterior.score, mean) - np.vdot(prior.score, prior.mean))
+        squares -= float(self.process.members @ self.inverses.log_dets)
         return 0.5 * float(squares - np.diff(groups.offsets) @ log_dets)
 
     def _breakdown(self, factors: Array, loadings: Array) -> Dfa4silError:

@@ -1,4 +1,4 @@
-"""Deterministic steps for centres, effects and the stand-ins of cells that are not Gaussian."""
+"""Deterministic steps for centres, effects and the site approximations."""
 
 import attrs
 import numpy as np
@@ -76,13 +76,13 @@ class CellSteps:
             sites.effects, factors - mean, loadings, inverses
         )
         if covariance is not None:
-            # Doubt about the loadings makes large factors costly, which the move must pay for.
-            doubt = e_step.precisions(residual).by_pair @ covariance.reshape(-1, k * k)
-            gram = effects.gram(doubt)[:, shared][:, :, shared].reshape(k, k, len(shared), -1)
+            # Uncertain loadings make large factors costly, which the move must pay for.
+            uncertainty = e_step.precisions(residual).by_pair @ covariance.reshape(-1, k * k)
+            gram = effects.gram(uncertainty)[:, shared][:, :, shared].reshape(k, k, len(shared), -1)
             precision = precision + gram.transpose(2, 0, 3, 1).reshape(precision.shape)
-            doubt = (0.5 * e_step.counts[:, None] * doubt).reshape(-1, k, k)
+            uncertainty = (0.5 * e_step.counts[:, None] * uncertainty).reshape(-1, k, k)
             for one, other in ((later, earlier), (earlier, later)):
-                pulled = np.einsum("mab,mb->ma", doubt, factors[other])
+                pulled = np.einsum("mab,mb->ma", uncertainty, factors[other])
                 score -= (effects.design[one][:, shared].T @ pulled).ravel()
         shift = np.linalg.solve(precision, score).astype(float).reshape(-1, k)
         return self.show(
@@ -100,7 +100,7 @@ class CellSteps:
     ) -> Array:
         """(n, m, p), for an engine that samples nothing.
 
-        An effect is in doubt through its biomarker's residual, and through the factors: those of
+        An effect is uncertain through its biomarker's residual, and through the factors: those of
         one plate's visits may differ from the others' by chance.
         """
         effects, (m, p) = self.effects, sites.effects.shape

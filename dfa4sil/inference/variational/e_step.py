@@ -16,7 +16,7 @@ from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.runtime.threads import Result, Threads
 
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
-_LEAST_VEIL = 100
+_LEAST_ADDED_NOISE = 100
 
 
 @attrs.frozen(eq=False)
@@ -50,7 +50,7 @@ class EStep:
         counts: How often each pair stands in its subject's matrix, times the subject's weight.
         data: The ragged data's values, until `use` gives others.
         scales, extra: A cell's noise is φ²·scale + extra, as in `Sites`.
-        doubt, surplus: Those of `Sites`, the second summed over visits.
+        extra_squares, surplus: Those of `Sites`, the second summed over visits.
         aside: 1 for each visit that `set_aside` named.
     """
 
@@ -67,7 +67,7 @@ class EStep:
         self.kept: Precisions | None = None
         self.data, p = ragged.values, ragged.values.shape[1]
         self.scales, self.extra, self._correction = np.ones((1, p)), np.zeros((1, p)), 0.0
-        self.doubt: Array | None = None
+        self.extra_squares: Array | None = None
         self.surplus = np.zeros(p)
         self.aside: Array | None = None
 
@@ -90,8 +90,8 @@ class EStep:
         """Other values, 0 where missing, with the noise of these sites."""
         if sites.scales is not self.scales or sites.extra is not self.extra:
             self.scales, self.extra, self.kept = sites.scales, sites.extra, None
-            self.doubt = sites.doubt if sites.doubt.any() else None
-            if self.doubt is not None:
+            self.extra_squares = sites.extra_squares if sites.extra_squares.any() else None
+            if self.extra_squares is not None:
                 self.surplus = self.visit_weights @ sites.surplus
         self.data, self._correction = (
             data,
@@ -121,7 +121,7 @@ class EStep:
         ragged, table, weights = self.ragged, self.table(parameters), self.process.weights
         noise = table[-1] * self.scales + self.extra
         if self.aside is not None:
-            noise = noise + self.aside[:, None] * max(len(table[0]), _LEAST_VEIL)
+            noise = noise + self.aside[:, None] * max(len(table[0]), _LEAST_ADDED_NOISE)
         by_pair, weighted = np.empty((len(self.counts), len(table[0]))), bool((weights != 1).any())
 
         def invert_some(subjects: slice) -> Array:
@@ -196,9 +196,9 @@ class EStep:
 
         fit = posterior.explained - np.vecdot(values, weighted)
         twice = self.visit_weights @ fit - process.weights @ log_dets - precisions.log_dets.sum()
-        if self.doubt is not None:
+        if self.extra_squares is not None:
             twice -= self.visit_weights @ np.vecdot(
-                self.doubt, precisions.by_pair[later == earlier]
+                self.extra_squares, precisions.by_pair[later == earlier]
             )
             twice -= self.surplus @ self.residual.variances(residual)[1]
         expectation = Expectation(

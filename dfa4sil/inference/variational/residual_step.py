@@ -59,9 +59,9 @@ class ResidualStep:
         residuals = e_step.values(parameters) - fitted
         moment_loops.add_products(residuals, later, earlier, products)
         evidence, surplus = products, (1 - pooling) * e_step.surplus
-        if e_step.doubt is not None:
+        if e_step.extra_squares is not None:
             evidence = products.copy()
-            evidence[later == earlier] += e_step.doubt
+            evidence[later == earlier] += e_step.extra_squares
         if not pooling:
             return self._move_covariance(parameters, evidence, surplus), residuals, products
         usual, evidence = np.empty(products.shape), (1 - pooling) * evidence

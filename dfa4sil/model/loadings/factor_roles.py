@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Alignment, Array, Integers, Prior
+from dfa4sil.interfaces.plugin import vouches_for
 from dfa4sil.model.factors import labels
 
 _REPLICATES, _STEPS = 160, 3
@@ -46,8 +47,9 @@ class FactorRoles:
             shown[a, b] = not np.allclose(tables[..., a], tables[..., b], rtol=1e-9, atol=0)
         weight, variance = tables[0, 0], tables[1, 1]
         differ = shown.copy()
-        # A subclass may change anything, so the promise is not inherited.
-        promised = trust and vars(type(prior)).get("symmetric_hyperprior", False)
+        promised = (
+            trust and prior.symmetric_hyperprior and vouches_for(prior, "symmetric_hyperprior")
+        )
         if not promised and not shown[np.triu_indices(k, 1)].all():
             drawn, *found = _probe(prior, p, k)
             differ |= drawn

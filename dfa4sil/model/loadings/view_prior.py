@@ -8,11 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.interfaces import Approximation, Array, Integers, Parameters, Prior
+from dfa4sil.interfaces.plugin import vouches_for
+from dfa4sil.study.wording import warn
+
+
+def check_views(prior: Prior, views: Sequence[str]) -> None:
+    """Warn if a prior will be one for all views, where its parent has one for each."""
+    if len(set(views)) > 1 and not vouches_for(prior, "for_view") and prior.for_view() is not None:
+        warn(
+            f"{type(prior).__name__} has methods of its own but no `for_view`, so one prior serves "
+            "all views, where its parent class has one for each. Define `for_view` to return "
+            "`self` for a prior in each view, or None for one in all."
+        )
 
 
 def prior_by_view(prior: Prior, views: Sequence[str]) -> Prior:
-    """`views` has each biomarker's. Only a prior that offers `for_view` itself is split."""
-    own = prior.for_view() if "for_view" in vars(type(prior)) else None
+    """`views` has each biomarker's."""
+    own = prior.for_view() if vouches_for(prior, "for_view") else None
     if own is None or len(set(views)) < 2:
         return prior
     rows = [np.flatnonzero(np.array(views) == view) for view in dict.fromkeys(views)]

@@ -98,7 +98,7 @@ class Adjustment:
         """Centred, (rows, columns), and NaN where a covariate is absent or its level is new."""
         return _columns(self.terms, covariates) - self.means
 
-    def doubt(self, design: Array, effects: Array) -> Array:
+    def unknown_variance(self, design: Array, effects: Array) -> Array:
         """The variance that the unknown entries of `design` leave, (rows, p), given the effects."""
         unknown, out = np.isnan(design), np.zeros((len(design), effects.shape[1]))
         for pattern in np.unique(unknown[unknown.any(axis=1)], axis=0) if unknown.any() else ():

@@ -109,7 +109,7 @@ class Measurement:
     def covariates(self) -> list[str]:
         """The columns of a table of visits to predict that it would read."""
         linked = [part.likelihood for part in self.parts if part.linked]
-        offsets = [name for one in linked for name in one.covariates() or ["depth"]]
+        offsets = [name for one in linked for name in one.prediction_covariates()]
         return [*self.adjustment.names, *offsets]
 
     def standardised(self, units: Units, values: Array, study: Study, rows: Integers) -> Array:

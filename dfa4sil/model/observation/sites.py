@@ -1,4 +1,4 @@
-"""Gaussian stand-ins for cells that are not Gaussian, so that exact conditioning still applies.
+"""Site approximations of cells that are not Gaussian, so that exact conditioning applies.
 
 A hidden cell becomes a pseudo-value with an extra variance, by expectation propagation (Minka,
 2001). A cell with heavy-tailed noise keeps its value. Given the other cells, its error has the
@@ -32,12 +32,12 @@ class Sites:
         values: Standardised, and 0 where missing. A hidden cell has its pseudo-value.
         latent: The same, with a hidden cell's latent value, which the sampler draws.
         scales, extra: A cell's noise is φ²·scale + extra. The sampler has no extra.
-        doubt, surplus: What makes the variances' gradients those of the heavy tail itself: the
-            log-likelihood has the further terms (anchor − doubt·P_jj − surplus·φ²)/2, where
+        extra_squares, surplus: They give the variances the heavy tail's own gradients. The
+            log-likelihood gains the terms (anchor − extra_squares·P_jj − surplus·φ²)/2, where
             each visit's `anchor` makes them 0 at the time of the step.
         effects: Each biomarker's centre and effects, (m, p).
         correction, weight_correction: What each visit's log-likelihood adds to that of its
-            stand-ins, for its hidden cells and for its weights.
+            sites, for its hidden cells and for its weights.
     """
 
     values: Array
@@ -47,7 +47,7 @@ class Sites:
     effects: Array
     correction: Array
     weight_correction: Array
-    doubt: Array
+    extra_squares: Array
     surplus: Array
     anchor: Array
 
@@ -71,7 +71,7 @@ class Sites:
 
 @attrs.frozen(eq=False)
 class Slopes:
-    """The derivatives of the stand-ins' expected log-likelihood, each (visits, p).
+    """The derivatives of the sites' expected log-likelihood, each (visits, p).
 
     Attributes:
         value: Minus that in the cell's value, α = P·E(r).
@@ -91,7 +91,7 @@ class Slopes:
         return cls(*out)
 
     def left_out(self, at: tuple | np.ndarray) -> tuple[Array, Array]:
-        """How far these stand-ins are from what the rest predict, and that gap's variance."""
+        """How far these sites are from what the rest predict, and that gap's variance."""
         value = self.value[at]
         variance = 1 / np.maximum(value**2 - self.noise[at], 0.05 * self.precision[at])
         return value * variance, variance
@@ -111,7 +111,7 @@ def reweighted(
     """
     if not cells.heavy:
         return sites
-    scales, doubt, change = sites.scales.copy(), np.zeros(sites.scales.shape), np.zeros(2)
+    scales, extra_squares, change = sites.scales.copy(), np.zeros(sites.scales.shape), np.zeros(2)
     correction, anchor, surplus = (np.zeros(x) for x in (len(scales), len(scales), scales.shape))
     for part in cells.heavy:
         assert isinstance(part.likelihood, ScaleMixture)
@@ -126,7 +126,7 @@ def reweighted(
         change += move @ move, len(move)
         precision = 1 / (np.maximum(1 / slopes.precision[at] - own * old, 0.0) + own * new)
         extra = gap**2 * spread / mean
-        doubt[at], surplus[at] = extra / precision, extra / own
+        extra_squares[at], surplus[at] = extra / precision, extra / own
         correction += np.bincount(rows, density - log_normal(gap, signal + own * new), len(scales))
         anchor += np.bincount(rows, 2 * extra, len(scales))
     if change[0] < least**2 * change[1]:
@@ -134,7 +134,7 @@ def reweighted(
     return attrs.evolve(
         sites,
         scales=scales,
-        doubt=doubt,
+        extra_squares=extra_squares,
         surplus=surplus,
         anchor=anchor,
         weight_correction=correction,

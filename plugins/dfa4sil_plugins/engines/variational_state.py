@@ -58,4 +58,5 @@ class State:
     def load(cls, memory: dict[str, Array]) -> Self:
         fields: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in memory.items()}
         loadings = Approximation(*map(fields.pop, attrs.fields_dict(Approximation)))
-        return cls(loadings, **fields | {"stage": Stage(fields["stage"])})
+        fields["stage"] = Stage(fields["stage"])
+        return cls(loadings, **fields)

@@ -14,6 +14,7 @@ _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(13)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 # A count beyond e to this power cannot be held exactly.
 _LARGEST_LOG = 36.0
+_DEPTH = "depth"
 
 
 def _name_or_size(plugin: Any, field: Any, depth: Any) -> None:
@@ -62,8 +63,12 @@ class Counts(Likelihood):
     def covariates(self) -> tuple[str, ...]:
         return (self.depth,) if isinstance(self.depth, str) else ()
 
+    def prediction_covariates(self) -> tuple[str, ...]:
+        """A visit to predict has no total, so its depth may be given."""
+        return (_DEPTH,) if self.depth is None else self.covariates()
+
     def offsets(self, values: Array, covariates: pd.DataFrame) -> Array:
-        seen, name = ~np.isnan(values), "depth" if self.depth is None else self.depth
+        seen, name = ~np.isnan(values), _DEPTH if self.depth is None else self.depth
         depths = np.full(len(values), np.nan if isinstance(name, str) else name)
         if isinstance(name, str) and name in covariates:
             depths[:] = pd.to_numeric(covariates[name], errors="coerce")

@@ -113,6 +113,9 @@ class Trend(Mean):
         basis = _splines(np.array(self.knots), times)
         return np.hstack([basis * weight[:, None] for weight in self._weights(covariates).T])
 
+    def groups(self) -> tuple[str, ...]:
+        return self.covariates() if self.levels else ()
+
     def precision(self, n_columns: int) -> Array:
         size = len(self.knots) if self.knots else n_columns
         steps = np.diff(np.eye(size), axis=0)

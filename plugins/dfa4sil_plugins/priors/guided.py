@@ -125,6 +125,9 @@ class Guided(SpikeSlab):
             )
         return np.where(np.isnan(column), self.outside, column)
 
+    def for_view(self) -> None:  # type: ignore[override]
+        """A pathway may span the views."""
+
     def prepare(self, biomarkers: tuple[str, ...]) -> Self:
         if not self.factor_names():
             warnings.warn(
