@@ -1,13 +1,11 @@
 """Checks on arguments that the analyses share."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.results import Fit
-from dfa4sil.runtime.arguments import check_count
+from dfa4sil.runtime.arguments import check_count, is_whole
 from dfa4sil.study import Study
 from dfa4sil.study.wording import listing, quote, suggest
 
@@ -29,8 +27,7 @@ def check_study(study: object) -> None:
 
 def check_factor(fit: Fit, factor: object) -> int:
     check_fit(fit)
-    whole = isinstance(factor, Integral) and not isinstance(factor, bool)
-    if not whole or factor not in range(1, fit.n_factors + 1):
+    if not is_whole(factor) or factor not in range(1, fit.n_factors + 1):
         raise Dfa4silError(
             f"factor={factor!r} is not in this fit, whose factors are numbered from 1 to "
             f"{fit.n_factors}."

@@ -1,6 +1,7 @@
 """Tidy tables of a fit, and files that are safe to open in a spreadsheet."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +20,20 @@ from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import with_factor_columns
 from dfa4sil.results.text import from_chains
-from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
+from dfa4sil.runtime.files import PathLike, atomic_writes, check_writable
 from dfa4sil.selection.choice import cross_validation_table
-from dfa4sil.study.wording import tidy
+from dfa4sil.study.wording import listing, tidy, warn
 
 # Full-width signs start formulas too, in East Asian editions of Excel.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 # Where the list separator is a semicolon, a spreadsheet starts a cell after each one.
 _INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+\-@＝＋－＠])")
+# The tables that only some fits have.
+_OCCASIONAL = (
+    *("diagnostics", "stability", "groups", "cross_validation", "cross_correlation_by_time"),
+    *("variance_by_view", "effects", "outliers", "outlying_visits", "visits"),
+)
 
 
 def _as_text(cell: Any) -> Any:
@@ -48,6 +54,10 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> Path:
             f"write_csv takes a DataFrame, not a {type(frame).__name__}. A Dataset has "
             ".to_dataframe(), and an Enrichment has .table."
         )
+    return _write({Path(path): _csv(frame)})[0]
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
     named = any(name is not None for name in frame.index.names)
     table = frame.reset_index(drop=not named, allow_duplicates=True)
     for j, kind in enumerate(table.dtypes):
@@ -55,13 +65,27 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> Path:
             table.isetitem(j, table.iloc[:, j].astype(object).map(_as_text))
     table.columns = [_as_text(str(name)) for name in table.columns]
     text = table.to_csv(index=False, lineterminator="\r\n")
-    return _write(text, path, "utf-8" if text.isascii() else "utf-8-sig")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
-def _write(text: str, path: PathLike, encoding: str) -> Path:
-    with atomic_write(path) as scratch:
-        scratch.write_bytes(text.encode(encoding, "backslashreplace"))
-    return Path(path).expanduser()
+def _write(contents: dict[Path, bytes]) -> list[Path]:
+    with atomic_writes(list(contents)) as scratches:
+        for scratch, content in zip(scratches, contents.values(), strict=True):
+            scratch.write_bytes(content)
+    return [path.expanduser() for path in contents]
+
+
+def write_tables(tables: dict[str, pd.DataFrame], folder: Path) -> list[Path]:
+    """Write all of `tidy_tables` or none, so that a folder never mixes two fits unnoticed."""
+    left = [folder / f"{name}.csv" for name in _OCCASIONAL if name not in tables]
+    left = [path for path in left if path.exists() and (folder / "loadings.csv").exists()]
+    written = _write({folder / f"{name}.csv": _csv(table) for name, table in tables.items()})
+    if left:
+        warn(
+            f"{folder} also holds {listing(path.name for path in left)}, which this export does "
+            "not replace. If an earlier export left them, they describe another fit: delete them."
+        )
+    return written
 
 
 def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
@@ -156,12 +180,14 @@ def export_tables(
     by: str | None = None,
     level: float = 0.95,
 ) -> list[Path]:
-    """Write each of `tidy_tables` as NAME.csv in a folder, which is made if need be."""
+    """Write each of `tidy_tables` as NAME.csv in a folder, which is made if need be.
+
+    If one of them cannot be written, no earlier file is replaced.
+    """
     check_fit(fit)
     home = _folder(folder)
     check_writable(home / "loadings.csv")
-    tables = tidy_tables(fit, times=times, by=by, level=level)
-    return [write_csv(table, home / f"{name}.csv") for name, table in tables.items()]
+    return write_tables(tidy_tables(fit, times=times, by=by, level=level), home)
 
 
 def export_metaboanalyst(
@@ -172,8 +198,9 @@ def export_metaboanalyst(
     They are `factorN_selected.txt`, as from `top_biomarkers`, and `background.txt`.
     """
     selected, home = factor_selection(fit, factor, top, direction), _folder(folder)
-    lists = {f"factor{factor}_selected.txt": selected, "background.txt": fit.study.biomarkers}
-    return [
-        _write("".join(f"{_as_text(tidy(name))}\n" for name in names), home / file, "utf-8")
-        for file, names in lists.items()
-    ]
+    lists = {f"factor{int(factor)}_selected": selected, "background": fit.study.biomarkers}
+    return _write({home / f"{file}.txt": _lines(names) for file, names in lists.items()})
+
+
+def _lines(names: Iterable[str]) -> bytes:
+    return "".join(f"{_as_text(tidy(name))}\n" for name in names).encode(errors="backslashreplace")

@@ -176,7 +176,7 @@ class _Pairing:
             .sel(biomarker=self.shared)
             for fit in (self.fit, self.other)
         )
-        bounds = self._paired(second.to_array().to_numpy())
+        bounds = self._paired(second.to_dataarray().to_numpy())
         bounds[1:] = np.sort(bounds[1:], axis=0)
         bounds[..., self.sign == 0] = np.nan
         both = xr.concat([first, first.copy(data=dict(zip(first, bounds, strict=True)))], "cohort")

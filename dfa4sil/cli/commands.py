@@ -280,16 +280,15 @@ def export(
         overwrite: Replace tables that exist.
     """
     from dfa4sil import analysis
+    from dfa4sil.analysis.export import write_tables
 
     options = given(by=by, level=level, times=times and values.numbers("--times", times))
     result, folder = dfa4sil.load(fit), make_folder(output)
     claim([folder / "loadings.csv"], overwrite, [fit])
     tables = analysis.tidy_tables(result, **options)
-    paths = {name: folder / f"{name}.csv" for name in tables}
-    claim(paths.values(), overwrite, [fit])
-    for name, frame in tables.items():
-        analysis.write_csv(frame, paths[name])
-        say(f"Saved {len(frame):>9,} rows: {paths[name]}")
+    claim([folder / f"{name}.csv" for name in tables], overwrite, [fit])
+    for frame, path in zip(tables.values(), write_tables(tables, folder), strict=True):
+        say(f"Saved {len(frame):>9,} rows: {path}")
 
 
 @app.command(sort_key=6)

@@ -49,11 +49,15 @@ def vouches_for(plugin: Plugin, promise: str) -> bool:
 
 
 def at_least(least: int) -> Callable[[Any, Any, Any], None]:
-    """An attrs validator for a whole-number setting. None passes where it is the default."""
+    """An attrs validator for a whole-number setting. None passes where it is the default.
+
+    A float with no fraction, as R gives, is stored as an int.
+    """
 
     def validate(plugin: Any, field: Any, value: Any) -> None:
         if value is not None or field.default is not None:
-            check_count(f"{type(plugin).__name__}({field.name}=)", value, least)
+            count = check_count(f"{type(plugin).__name__}({field.name}=)", value, least)
+            object.__setattr__(plugin, field.name, count)
 
     return validate
 

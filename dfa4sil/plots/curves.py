@@ -84,7 +84,7 @@ def draw_trajectories(
             x, y = np.vstack([lines[j] for j in dots]).T
             one.scatter(x, y, s=7, c=[colours[j] for j in dots], alpha=alpha, linewidths=0)
         if means is not None:
-            bounds = means[["estimate", "lower", "upper"]].sel(factor=factor).to_array()
+            bounds = means[["estimate", "lower", "upper"]].sel(factor=factor).to_dataarray()
             bounds = bounds.where(_well_followed(means))
             bands.append(bounds.to_numpy())
             for code in range(means.sizes["group"]):
@@ -158,7 +158,7 @@ def draw_differences(
             "difference to draw. Group by another covariate."
         )
     figure, axes = _factor_panels(ax, len(factors))
-    bounds = means[["difference", "difference_lower", "difference_upper"]].to_array()
+    bounds = means[["difference", "difference_lower", "difference_upper"]].to_dataarray()
     followed = _well_followed(means)
     bounds = bounds.where(followed & followed.sel(group=reference, drop=True))
     for one, factor in zip(axes, factors, strict=True):

@@ -8,9 +8,16 @@ from typing import Any
 from dfa4sil.errors import Dfa4silError
 
 
-def check_count(label: str, value: object, least: int) -> int:
-    """Refuse anything but a whole number of `least` or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+def is_whole(value: object) -> bool:
+    """Whether it is an integer, or a float with no fraction: every number from R is a float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return isinstance(value, Integral) or float(value).is_integer()
+
+
+def check_count(label: str, value: Any, least: int) -> int:
+    """A whole number of `least` or more, as an int. Anything else is refused."""
+    if not is_whole(value) or value < least:
         raise Dfa4silError(f"{label} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 

@@ -9,7 +9,6 @@ import contextlib
 import hashlib
 import os
 import pickle
-import secrets
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -24,6 +23,7 @@ import numpy as np
 import platformdirs
 from numba.core import compiler, serialize, sigutils
 
+from dfa4sil.runtime.files import remove_abandoned, scratch_for
 from dfa4sil.runtime.fingerprint import fingerprint
 
 _CONFIG: Any = numba.config  # its names are made at run time
@@ -130,7 +130,8 @@ class CompileCache:
         if folder is None or result.lifted or result.library.has_dynamic_globals:
             return
         content = serialize.dumps(result._reduce())
-        scratch = folder / f"{secrets.token_hex(8)}.part"
+        remove_abandoned(folder)
+        scratch = scratch_for(folder / name)
         with contextlib.suppress(OSError):  # a full disk must not stop a fit
             try:
                 scratch.write_bytes(hashlib.sha256(name.encode() + content).digest() + content)

@@ -5,6 +5,8 @@ import gc
 import itertools
 import os
 import secrets
+import threading
+import traceback
 import typing
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial, update_wrapper
@@ -26,10 +28,14 @@ _OPTIONS: dict[str, Any] = {
     # The C wrapper is only for calling by pointer, and takes time to build.
     "no_cfunc_wrapper": True,
 }
+# Those of them that numba documents, and that decide the result.
+_PUBLIC_OPTIONS = ("nogil", "error_model", "fastmath")
 _SCALARS = {int: "int64", float: "float64", bool: "bool"}
 
 # Loops that the run is about to call, and that were not in the cache; see `compile_ahead`.
 expected: list["Loop"] = []
+# The cache and the twins lean on numba's private API. Set once that has failed.
+_plainly = threading.Event()
 
 
 def compiled(function: Function) -> Function:
@@ -68,7 +74,35 @@ class Loop:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return uninterrupted(self.dispatcher, arguments, named)
+        if _plainly.is_set():
+            return uninterrupted(self._plain, arguments, named)
+        dispatcher = None
+        try:
+            dispatcher = self.dispatcher
+            return uninterrupted(dispatcher, arguments, named)
+        except Exception as error:
+            if dispatcher is not None and not _while_compiling(error):
+                raise
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        return self._fall_back(cause, arguments, named)
+
+    def _fall_back(self, cause: str, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        """If plain compilation fails too, the fault is the function's, and nothing changes."""
+        import numba
+
+        _plainly.set()
+        try:
+            return uninterrupted(self._plain, arguments, named)
+        except Exception as error:
+            if _while_compiling(error):
+                _plainly.clear()
+            raise
+        finally:
+            if _plainly.is_set():
+                notify(
+                    f"the compile cache does not work with numba {numba.__version__} ({cause}), so "
+                    "every run compiles anew. Upgrade dfa4sil, or install an earlier numba."
+                )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Loop, (self.py_func, self.targetoptions)
@@ -78,9 +112,21 @@ class Loop:
         return _dispatcher(self.py_func, self.targetoptions, from_python=True)
 
     @cached_property
+    def _twin(self) -> Any:
+        return _dispatcher(self.py_func, self.targetoptions, from_python=False)
+
+    @cached_property
+    def _plain(self) -> Any:
+        import numba.extending
+
+        numba.extending.typeof_impl.register(Loop, lambda loop, _: loop._numba_type_)
+        return numba.njit(**{name: _OPTIONS[name] for name in _PUBLIC_OPTIONS})(self.py_func)
+
+    @property
     def _numba_type_(self) -> Any:
-        self._twin = _dispatcher(self.py_func, self.targetoptions, from_python=False)
-        return self._twin._numba_type_
+        import numba
+
+        return numba.typeof(self._plain if _plainly.is_set() else self._twin)
 
     @cached_property
     def signature(self) -> tuple[Any, ...]:
@@ -91,7 +137,11 @@ class Loop:
     @property
     def ready(self) -> bool:
         """Whether a call with the declared types would compile nothing."""
-        return _is_ready(self.dispatcher, self.signature)
+        signature = self.signature
+        try:
+            return _plainly.is_set() or _is_ready(self.dispatcher, signature)
+        except Exception:  # there is no cache to compile into, as its first call will find
+            return True
 
     def compile_unless_taken(self) -> None:
         """Compile for the declared types, unless that is done or another process is at it."""
@@ -102,6 +152,12 @@ class Loop:
                 with self.dispatcher._cache.claim(self.signature, wait=False) as mine:
                     if mine and not self.ready:
                         _build(self.dispatcher, self.signature)
+
+
+def _while_compiling(error: Exception) -> bool:
+    """Whether it came from numba's own Python, and so before the compiled code changed anything."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("numba.") for frame, _ in frames)
 
 
 def _numba_type(hint: Any) -> Any:
@@ -124,9 +180,15 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any], from_pyth
 
     options = options | {"no_cpython_wrapper": not from_python}
     dispatcher: Any = numba.njit(**options)(function)
-    dispatcher._cache = CompileCache(dispatcher)
-    dispatcher.compile = partial(_compile, dispatcher, from_python)
+    _replace(dispatcher, "_cache", CompileCache(dispatcher))
+    _replace(dispatcher, "compile", partial(_compile, dispatcher, from_python))
     return dispatcher
+
+
+def _replace(owner: Any, name: str, value: Any) -> None:
+    """Setting a name that numba no longer has would do nothing, in silence."""
+    getattr(owner, name)
+    setattr(owner, name, value)
 
 
 def _is_ready(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
@@ -181,7 +243,7 @@ def _separate_symbols() -> None:
     """numba numbers its symbols from 1 in every process, and their code is linked together here."""
     from numba.core.bytecode import FunctionIdentity
 
-    FunctionIdentity._unique_ids = itertools.count(secrets.randbits(40))
+    _replace(FunctionIdentity, "_unique_ids", itertools.count(secrets.randbits(40)))
 
 
 @contextlib.contextmanager

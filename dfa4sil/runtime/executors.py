@@ -85,7 +85,7 @@ def run_tasks(
         if executor is None:
             from dfa4sil.runtime.threads import available_cores
 
-            count = workers or available_cores()
+            count = int(workers or available_cores())
             executor, ahead = stack.enter_context(ThreadPoolExecutor(count)), 2 * count
         stack.callback(_children.end, job.token)
         if take_part:
@@ -144,9 +144,16 @@ def _run_beside(
         for _ in tasks:
             if ended.empty():
                 take_one(function)
-            yield ended.get()
+            yield _next(ended)
     finally:
         waiting.clear()
+
+
+def _next(ended: queue.SimpleQueue[tuple[int, Any]]) -> tuple[int, Any]:
+    """In short waits, since Ctrl-C does not break a long one on Windows."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return ended.get(timeout=0.2)
 
 
 def _run_on(

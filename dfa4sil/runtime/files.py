@@ -1,16 +1,26 @@
 """Writing files so that a kill or a full disk leaves the old one whole."""
 
 import os
+import platform
+import re
 import secrets
 import shutil
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.interrupts import uninterrupted
 
 PathLike = str | os.PathLike[str]
+
+_SCRATCH = re.compile(r"\..*\.dfa4sil-(\w{8})-(\d{1,9})-\w{8}\.part", re.DOTALL)
+# Another machine's process cannot be asked after, but no write pauses for so long.
+_DAY_SECONDS = 86_400
 
 
 def check_writable(path: PathLike) -> Path:
@@ -19,7 +29,7 @@ def check_writable(path: PathLike) -> Path:
         target = Path(path).expanduser().resolve()
         if (fault := _fault(target)) is None:
             # Only trying tells: permissions say nothing of quotas, mounts or forbidden letters.
-            probe = _scratch_for(target)
+            probe = scratch_for(target)
             probe.touch()
             probe.unlink()
             return target
@@ -47,26 +57,80 @@ def _fault(target: Path) -> str | None:
     return None
 
 
-def _scratch_for(target: Path) -> Path:
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+@cache
+def _machine() -> str:
+    """Tells apart the hosts and containers that share a folder, as each numbers its processes."""
+    name = platform.node()
+    with suppress(OSError):
+        name += os.readlink("/proc/self/ns/pid")
+    return f"{zlib.crc32(os.fsencode(name)):08x}"
+
+
+def scratch_for(target: Path) -> Path:
+    """A new name beside `target`, which tells `remove_abandoned` who writes there."""
+    writer = f"dfa4sil-{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+    return target.with_name(f".{target.name[:40]}.{writer}.part")
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete the scratch files of processes that were killed."""
+    import psutil
+
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            if writer := _SCRATCH.fullmatch(name):
+                with suppress(OSError):  # another's file, or another process was first
+                    dead = writer[1] == _machine() and not psutil.pid_exists(int(writer[2]))
+                    if dead or time.time() - (folder / name).stat().st_mtime > _DAY_SECONDS:
+                        (folder / name).unlink()
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which replaces it once the block succeeds."""
-    target = check_writable(path)
-    scratch = _scratch_for(target)
-    try:
+    with atomic_writes([path]) as (scratch,):
         yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
+
+
+@contextmanager
+def atomic_writes(paths: Sequence[PathLike]) -> Iterator[list[Path]]:
+    """The same for files that belong together: none is replaced until all are on the disk."""
+    targets = [check_writable(path) for path in paths]
+    for folder in {target.parent for target in targets}:
+        remove_abandoned(folder)
+    scratches = [scratch_for(target) for target in targets]
+    try:
+        yield scratches
+        for scratch, target in zip(scratches, targets, strict=True):
+            with scratch.open("r+b") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, scratch)
+        uninterrupted(_replace, (scratches, targets), {})
     except OSError as error:
+        others = " and the files that go with it" * (len(paths) > 1)
         raise Dfa4silError(
-            f"Cannot write {path}: {error.strerror or error}. Check the free space and the "
-            "permissions; any earlier file there is unchanged."
+            f"Cannot write {paths[0]}{others}: {error.strerror or error}. Check the free space and "
+            "the permissions; any earlier file there is unchanged."
         ) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        for scratch in scratches:
+            scratch.unlink(missing_ok=True)
+
+
+def _replace(scratches: list[Path], targets: list[Path]) -> None:
+    """All or none: on Windows, a file that a spreadsheet holds open cannot be replaced."""
+    *others, last = zip(scratches, targets, strict=True)
+    moved: list[tuple[Path, Path | None]] = []
+    try:
+        for scratch, target in others:
+            moved.append((target, target.replace(scratch_for(target)) if target.exists() else None))
+            scratch.replace(target)
+        last[0].replace(last[1])
+    except OSError:
+        for target, old in moved:
+            old.replace(target) if old else target.unlink(missing_ok=True)
+        raise
+    for _, old in moved:
+        if old:
+            old.unlink(missing_ok=True)

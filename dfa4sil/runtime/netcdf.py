@@ -8,6 +8,7 @@ file drops that line; then the attribute `checksum`, a digest of the contents, i
 import contextlib
 import hashlib
 import json
+import mmap
 import os
 import re
 import threading
@@ -30,6 +31,7 @@ _SEAL = b"\ndfa4sil sha256 "
 _SEAL_SIZE = len(_SEAL) + 65
 # netcdf-c takes a backslash for a separator, and other characters in an encoding of its choice.
 _PLAIN = re.compile(r"[\w .,+=@()~:/-]+", re.ASCII)
+_LARGE_BYTES = 1 << 26
 
 
 def write_netcdf(tree: xr.DataTree, path: PathLike) -> None:
@@ -105,15 +107,27 @@ def _is_plain(path: Path) -> bool:
 
 @contextlib.contextmanager
 def _opened(path: PathLike) -> Iterator[Any]:
+    """Always from memory, and never by name.
+
+    HDF5 shares its state among all who open one file. If xarray or ArviZ holds it too, our
+    closing it leaves that state broken, and the next to read it crashes the interpreter.
+    """
     import netCDF4
 
-    # A resolved path, so that the library never takes it for a URL.
-    file = Path(path).expanduser().resolve()
-    image = None if _is_plain(file) else file.read_bytes()
-    if image is not None and image.startswith(b"CDF"):
-        image += bytes(8192)  # the reader of classic files looks beyond their end
-    with _LOCK, netCDF4.Dataset(file if image is None else "image", memory=image) as root:
+    with Path(path).expanduser().open("rb") as file:
+        image = _image(file)
+    with _LOCK, netCDF4.Dataset("image", memory=image) as root:
         yield root
+
+
+def _image(file: IO[bytes]) -> mmap.mmap | bytes:
+    """Mapped where it can be, so that a huge file can be refused unread."""
+    classic = file.read(3) == b"CDF"
+    file.seek(0)
+    if not classic or os.fstat(file.fileno()).st_size > _LARGE_BYTES:
+        with contextlib.suppress(OSError, ValueError):  # an empty file, or a disk that cannot map
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return file.read() + bytes(8192)  # the reader of classic headers looks beyond a small file
 
 
 def _walk(group: Any) -> Iterator[Any]:

@@ -38,18 +38,45 @@ _limits: list[Any] = []
 
 
 @contextmanager
+def _in_control() -> Iterator[None]:
+    """threadpoolctl 3.8 heeds only the thread that last set OpenBLAS, and ignores the others.
+
+    Fits begin and end in any order, so each takes that right for one change and hands it back.
+    """
+
+    def release() -> None:
+        for library in _controller().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
+    with _lock:
+        release()
+        try:
+            yield
+        finally:
+            release()
+
+
+@contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS threads would fight ours, and their number would change the rounding.
 
     The limit is the whole process's, so it is lifted only when the last of several fits ends.
     """
-    with _lock:
+    with _in_control():
         _limits.append(_controller().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
-        with _lock:
+        with _in_control():
             _limits.pop().restore_original_limits()
+
+
+def _join_the_limit() -> None:
+    """Where BLAS runs on OpenMP, a limit holds for one thread, and a new one must set its own."""
+    with _in_control():
+        if _limits:
+            _controller().limit(limits=1, user_api="blas")
 
 
 class Threads:
@@ -57,7 +84,7 @@ class Threads:
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self.pool = ThreadPoolExecutor(count - 1) if count > 1 else None
+        self.pool = ThreadPoolExecutor(count - 1, "", _join_the_limit) if count > 1 else None
 
     def share(self, loop: Callable[..., None], work: np.ndarray, *arguments: Any) -> None:
         """Call `loop(first, last, *arguments)` on ranges of equal work, a running total."""

@@ -21,18 +21,22 @@ from dfa4sil.runtime.progress import Progress
 from dfa4sil.simulation.catalogue import get_design
 from dfa4sil.simulation.design import Design
 from dfa4sil.simulation.ledger import Ledger
+from dfa4sil.simulation.own_simulator import Simulator
 from dfa4sil.simulation.parts import numbers
 from dfa4sil.simulation.records import TAKEN, Key, variables_of
-from dfa4sil.simulation.runs import Record, Scores, compiled_code, run, score_status, warm_up
-from dfa4sil.simulation.simulating import simulate
+from dfa4sil.simulation.runs import Record, Scores, compiled_code, draw, run, score_status, warm_up
+from dfa4sil.simulation.truth import Truth
+from dfa4sil.study import Study
 from dfa4sil.study.wording import count, warn
 
 # A fit stops itself between sweeps. One that hangs is killed at twice its limit plus this.
 _GRACE_SECONDS = 5.0
 
+Source = str | Design | Callable[[int], Any]
+
 
 def compare(
-    designs: str | Design | Iterable[str | Design] = "paper",
+    designs: Source | Iterable[Source] | Mapping[str, Source] = "paper",
     settings: Mapping[str, Mapping[str, Any] | Callable[..., Any]] | None = None,
     *,
     scores: Scores | None = None,
@@ -54,8 +58,11 @@ def compare(
     limit is recorded in `status` and `message`, and left out of the summaries, with a warning.
 
     Args:
-        designs: One or more of "paper", "covid" and `Design`s. A design's `effects` are
-            regressed out before fitting, but for those in a setting's `adjust`, and for counts.
+        designs: One or more of "paper", "covid", `Design`s, and functions from a seed to a Study
+            and its truth; or a dict that names them. A design's `effects` are regressed out before
+            fitting, but for those in a setting's `adjust`, and for counts. A function's truth is
+            the true loadings, or a dict of `loadings`, `cross_correlation` and `factors`, or
+            anything that your `scores` understand.
         settings: From each name to arguments of `fit`, such as `{"mine": {"engine": Mine()}}`,
             or to a function `(study, n_factors, seed)` that returns an `Estimate` or a Fit. The
             default is StEM against MCEM. `n_factors` defaults to the design's; None chooses it.
@@ -86,7 +93,6 @@ def compare(
             raise Dfa4silError('Name the engine in a setting: settings={"mine": {"engine": ...}}.')
         settings = {"stem": {"engine": "stem"}, "mcem": {"engine": "mcem"}}
     named, chosen = _designs(designs), contenders(settings, options)
-    sizes = {name: _sizes(n_subjects, design) for name, design in named.items()}
     replicates = check_count("replicates", replicates, 1)
     if time_limit is not None:
         time_limit = float(numbers("time_limit", time_limit, (), 0))
@@ -96,10 +102,11 @@ def compare(
     scores = _scores(scores, ledger)
     for name, setting in chosen.items():
         ledger.claim_setting(name, setting.describe())
-    cells = [(name, n) for name in named for n in sizes[name]]
-    for name, n in cells:
-        first = _seed(ledger.seed, Key(name, n, "", 1))
-        ledger.claim_data(name, n, _digest(named[name], n, first))
+    cells = [
+        (name, _claim(ledger, design, n, scores))
+        for name, design in named.items()
+        for n in _sizes(n_subjects, design)
+    ]
 
     # Replicate by replicate, so that an interrupted study is a smaller one.
     keys = [Key(*cell, s, r + 1) for r in range(replicates) for cell in cells for s in chosen]
@@ -108,7 +115,7 @@ def compare(
         (
             named[key.design],
             key.n_subjects,
-            _seed(ledger.seed, key),
+            _seed(ledger.seed, named[key.design], key.n_subjects, key.replicate),
             chosen[key.setting],
             time_limit,
             scores,
@@ -138,18 +145,41 @@ def compare(
     return ledger.dataset(keys)
 
 
-def _designs(designs: Any) -> dict[str, Design]:
-    several = np.iterable(designs) and not isinstance(designs, str)
-    listed = [get_design(design) for design in (designs if several else [designs])]
+def _designs(designs: Any) -> dict[str, Design | Simulator]:
+    if isinstance(designs, Mapping):
+        listed = [_design(design, str(name)) for name, design in designs.items()]
+    else:
+        several = np.iterable(designs) and not isinstance(designs, str)
+        listed = [_design(design) for design in (designs if several else [designs])]
     if not listed:
         raise Dfa4silError('compare needs at least one design, such as "paper".')
     name, count = Counter(design.name for design in listed).most_common(1)[0]
     if count > 1:
-        raise Dfa4silError(f"{count} designs are named {name!r}. Use design.replace(name=...).")
+        raise Dfa4silError(
+            f"{count} designs are named {name!r}. Use design.replace(name=...), or give a dict "
+            "from names to designs."
+        )
     return {design.name: design for design in listed}
 
 
-def _sizes(n_subjects: Any, design: Design) -> list[int]:
+def _design(given: Any, name: str | None = None) -> Design | Simulator:
+    if not callable(given) or isinstance(given, type):
+        design = get_design(given)
+        return design if name in (None, design.name) else design.replace(name=name)
+    name = name or getattr(getattr(given, "func", given), "__name__", type(given).__name__)
+    check_signature(f"The simulator {name!r}", given, "seed")
+    return Simulator(name, given)
+
+
+def _sizes(n_subjects: Any, design: Design | Simulator) -> list[int]:
+    """0 stands for that of a simulator's first data set."""
+    if isinstance(design, Simulator):
+        if n_subjects is not None:
+            raise Dfa4silError(
+                f"The simulator {design.name!r} sets its own sample size. Leave out n_subjects, "
+                'and give one function for each: {"small": partial(f, n=50), "large": ...}.'
+            )
+        return [0]
     given: Any = design.n_subjects if n_subjects is None else n_subjects
     several = np.iterable(given) and not isinstance(given, str)
     sizes = {check_count("n_subjects", n, 1) for n in (given if several else [given])}
@@ -201,17 +231,38 @@ def _merged(old: Record, new: Record, scores: Scores) -> Record:
     return old | new | {"score_status": json.dumps(tried | score_status(new))}
 
 
-def _seed(seed: int, key: Key) -> int:
+def _seed(seed: int, design: Design | Simulator, n_subjects: int, replicate: int) -> int:
     """The same for every setting, which therefore also share their start."""
-    place = (zlib.crc32(key.design.encode()), key.n_subjects, key.replicate)
-    return int(np.random.SeedSequence(seed, spawn_key=place).generate_state(1)[0])
+    size = n_subjects if isinstance(design, Design) else 0
+    place = (zlib.crc32(design.name.encode()), size, replicate)
+    found = int(np.random.SeedSequence(seed, spawn_key=place).generate_state(1)[0])
+    return found if size else found >> 1  # a simulator may hand it to R, whose integers are signed
 
 
-def _digest(design: Design, n_subjects: int, seed: int) -> str:
-    """Rounded sums that tell designs apart, but not machines. A faulty design raises here."""
-    study, truth = simulate(design, n_subjects, seed=seed)
-    parts = (study.times, np.nan_to_num(study.values), truth.loadings.to_numpy())
+def _digest(study: Study, truth: Truth | None) -> str:
+    """Rounded sums that tell designs apart, but not machines."""
+    parts = [study.times, np.nan_to_num(study.values)]
+    parts += [] if truth is None else [truth.loadings.to_numpy()]
     return " ".join(f"{part.ravel() @ np.cos(np.arange(part.size)):.5g}" for part in parts)
+
+
+def _claim(ledger: Ledger, design: Design | Simulator, n_subjects: int, scores: Scores) -> int:
+    """Draw the first data set, so that a fault shows before any run. Return its sample size."""
+    seed = _seed(ledger.seed, design, n_subjects, 1)
+    study, truth, _ = draw(design, n_subjects, seed)
+    if truth is None and not scores:
+        raise Dfa4silError(
+            f"The truth of the simulator {design.name!r} has no loadings, so nothing can be "
+            'scored. Return {"loadings": ...} with the study, or give scores= of your own.'
+        )
+    digest = _digest(study, truth)
+    if isinstance(design, Simulator) and _digest(*design.draw(seed)[:2]) != digest:
+        raise Dfa4silError(
+            f"The simulator {design.name!r} gave two different studies for one seed, so the "
+            "settings would not meet the same data. Draw from np.random.default_rng(seed) alone."
+        )
+    ledger.claim_data(design.name, size := n_subjects or study.n_subjects, digest)
+    return size
 
 
 def _warn_of_failures(ledger: Ledger, keys: list[Key]) -> None:

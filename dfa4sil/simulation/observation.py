@@ -20,7 +20,7 @@ def observed(returned: Any, whole: Study, truth: Truth) -> tuple[Study, Truth]:
             f"Design(observe=) returned the biomarker {foreign[0]!r}, which was not simulated, and "
             "so has no truth. It may change values and drop things, but not add or rename them."
         )
-    rows = _visits(whole).get_indexer(visits := _visits(study))
+    rows = visits_of(whole).get_indexer(visits := visits_of(study))
     if (rows < 0).any():
         subject, time = visits[np.argmax(rows < 0)]
         raise Dfa4silError(
@@ -38,7 +38,7 @@ def observed(returned: Any, whole: Study, truth: Truth) -> tuple[Study, Truth]:
     )
 
 
-def _visits(study: Study) -> pd.MultiIndex:
+def visits_of(study: Study) -> pd.MultiIndex:
     owners = np.array(study.subjects, dtype=object)[study.visit_subjects]
     return pd.MultiIndex.from_arrays([owners, study.times])
 

@@ -22,13 +22,14 @@ from dfa4sil.runtime.executors import Failure
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.design import Design
 from dfa4sil.simulation.estimate import Estimate
+from dfa4sil.simulation.own_simulator import Simulator
 from dfa4sil.simulation.scores import SCORES, aligned_to, score
 from dfa4sil.simulation.simulating import simulate
 from dfa4sil.simulation.truth import Truth
 from dfa4sil.study import Study
 
 Record = dict[str, Any]
-Scores = Mapping[str, Callable[[Any, Truth], float]]
+Scores = Mapping[str, Callable[[Any, Any], float]]
 
 METRICS = SCORES | {
     "seconds": "wall-clock time of the whole fit",
@@ -44,7 +45,7 @@ METRICS = SCORES | {
 
 
 def run(
-    design: Design,
+    design: Design | Simulator,
     n_subjects: int,
     seed: int,
     setting: Contender,
@@ -54,10 +55,10 @@ def run(
     """The status, a message, and the `METRICS` and `scores` of a fit that finished."""
     with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", Dfa4silWarning)  # the record keeps them
-        study, truth = simulate(design, n_subjects, seed=seed)
-        if effects := _to_regress_out(design, setting):
+        study, truth, given = draw(design, n_subjects, seed)
+        if isinstance(design, Design) and (effects := _to_regress_out(design, setting)):
             study = study.regress_out(*effects)
-        arguments = {"n_factors": design.shape[1]} | setting.arguments
+        arguments = {"n_factors": truth and truth.loadings.shape[1]} | setting.arguments
         wall, cpu = time.perf_counter(), time.process_time()
         try:
             result = _fitted(study, seed, arguments, setting.function, time_limit)
@@ -67,8 +68,19 @@ def run(
             return {"status": "timeout", "message": f"It passed the limit of {time_limit:g} s."}
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         record = {"status": "ok", "message": "", "seconds": wall, "cpu_seconds": cpu}
-        record |= score(result, truth) | _own_scores(scores, result, truth)
+        if truth is not None:
+            record |= score(result, truth)
+            result = aligned_to(result, truth) if scores else result
+        record |= _own_scores(scores, result, given)
     return record | _of_the_engine(result) if isinstance(result, Fit) else record
+
+
+def draw(design: Design | Simulator, n_subjects: int, seed: int) -> tuple[Study, Truth | None, Any]:
+    """The study, the truth for the built-in scores, and that for the user's."""
+    if isinstance(design, Simulator):
+        return design.draw(seed)
+    study, truth = simulate(design, n_subjects, seed=seed)
+    return study, truth, truth
 
 
 def _to_regress_out(design: Design, setting: Contender) -> list[str]:
@@ -115,11 +127,11 @@ def _of_the_engine(result: Fit) -> Record:
     }
 
 
-def _own_scores(scores: Scores, result: Fit | Estimate, truth: Truth) -> Record:
+def _own_scores(scores: Scores, result: Fit | Estimate, truth: Any) -> Record:
     """A score that fails is NaN, and costs the run no other."""
     if not scores:
         return {}
-    result, found, status = aligned_to(result, truth), {}, {}
+    found, status = {}, {}
     for name, function in scores.items():
         try:
             found[name], status[name] = _one_number(function(result, truth)), "ok"

@@ -116,7 +116,7 @@ def _paired(fit: Fit | Estimate, truth: Truth) -> Fit | Estimate:
 def _given_trajectories(estimate: Estimate, truth: Truth) -> tuple[Array, Array]:
     """Those of the estimate, (1, m, k), or none if it lacks the times that the design scores."""
     given, k = estimate.factors, estimate.n_factors
-    wanted = truth.factors if truth.design.truth_times is None else truth.trajectories
+    wanted = truth.factors if truth._trajectories is None else truth.trajectories
     true = wanted.to_numpy().reshape(-1, wanted.shape[-1])
     if given is not None and given.shape[:-1] == wanted.shape[:-1]:
         return given.reshape(1, -1, k), true
@@ -133,7 +133,7 @@ def _trajectories(fit: Fit | Estimate, truth: Truth) -> tuple[Array, Array]:
     if isinstance(fit, Estimate):
         return _given_trajectories(fit, truth)
     rows, times, true = fit.study.visit_subjects, fit.study.times, truth.factors.to_numpy()
-    if truth.design.truth_times is not None:
+    if truth._trajectories is not None:
         n, q, k = truth.trajectories.shape
         rows, times = np.repeat(np.arange(n), q), np.tile(truth.trajectories["time"], n)
         true = truth.trajectories.to_numpy().reshape(-1, k)
@@ -152,8 +152,8 @@ def _mean(values: np.ndarray) -> float:
 
 
 def _covered(bounds: Array, true: Array) -> np.ndarray:
-    """A change of sign may have swapped the bounds. An estimate without them gives nothing."""
-    if len(bounds) == 1:
+    """A change of sign may have swapped the bounds. Without them or a truth, nothing."""
+    if len(bounds) == 1 or np.isnan(true).any():
         return np.empty(0)
     return (bounds[1:].min(axis=0) <= true) & (true <= bounds[1:].max(axis=0))
 

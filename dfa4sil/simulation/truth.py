@@ -13,7 +13,7 @@ class Truth:
     """The values behind one simulated study, in its units and labelled as a Fit's summaries are.
 
     Attributes:
-        design: The mechanism.
+        design: The mechanism, or None if it was a function of the user's own.
         seed: With the design and n, it gives the same study again.
         loadings: (biomarker, factor), for factors of unit variance.
         cross_correlation: (factor, other_factor), at lag 0, pooled over time if it varies.
@@ -21,7 +21,7 @@ class Truth:
         intercepts: (subject, biomarker): μ_ig plus the covariates' effects.
     """
 
-    design: Design
+    design: Design | None
     seed: int
     loadings: xr.DataArray
     cross_correlation: xr.DataArray
@@ -34,16 +34,20 @@ class Truth:
     def __repr__(self) -> str:
         (n, p), k = self.intercepts.shape, self.loadings.shape[1]
         return (
-            f"<Truth of the simulated design {self.design.name!r}, seed {self.seed}: "
+            f"<Truth of the simulated design {self._name!r}, seed {self.seed}: "
             f"{n} subjects, {p} biomarkers, {k} factors>"
         )
+
+    @property
+    def _name(self) -> str:
+        return "own" if self.design is None else self.design.name
 
     @property
     def trajectories(self) -> xr.DataArray:
         """The factors over (subject, time, factor), at the design's `truth_times`."""
         if self._trajectories is None:
             raise Dfa4silError(
-                f"The design {self.design.name!r} keeps its factors only at the visits, in "
+                f"The design {self._name!r} keeps its factors only at the visits, in "
                 "`truth.factors`. For other times, use design.replace(truth_times=...)."
             )
         return self._trajectories

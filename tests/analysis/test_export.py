@@ -1,10 +1,11 @@
 import csv
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from dfa4sil import Dfa4silError
+from dfa4sil import Dfa4silError, Dfa4silWarning
 from dfa4sil.analysis import export_metaboanalyst, export_tables, top_biomarkers, write_csv
 
 
@@ -51,3 +52,28 @@ def test_metaboanalyst_lists(fit, tmp_path):
     assert background.read_text(encoding="utf-8").splitlines()[1:] == list(fit.study.biomarkers[1:])
     selected, _ = export_metaboanalyst(fit, factor, tmp_path / "all", top=fit.study.n_biomarkers)
     assert "'=SUM(A1)" in selected.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("step", ["write_bytes", "replace"], ids=["full disk", "held open"])
+def test_an_export_that_fails_leaves_the_earlier_one_whole(fit, tmp_path, monkeypatch, step):
+    export_tables(fit, tmp_path, times=[1], level=0.5)
+    (tmp_path / "cross_correlation.csv").unlink()
+    before, real = {path: path.read_bytes() for path in tmp_path.iterdir()}, getattr(Path, step)
+
+    def failing(path, *arguments):
+        if "trajectories.csv" in path.name:
+            raise OSError(28, "No space left on device")
+        return real(path, *arguments)
+
+    monkeypatch.setattr(Path, step, failing)
+    with pytest.raises(Dfa4silError, match="No space left"):
+        export_tables(fit, tmp_path, times=[1])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_table_that_an_earlier_export_left_is_named_and_kept(fit, tmp_path):
+    for name in ("loadings", "stability"):
+        (tmp_path / f"{name}.csv").write_text("of another fit")
+    with pytest.warns(Dfa4silWarning, match=r"also holds 'stability\.csv'"):
+        export_tables(fit, tmp_path, times=[1])
+    assert (tmp_path / "stability.csv").read_text() == "of another fit"

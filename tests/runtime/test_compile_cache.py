@@ -4,8 +4,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from dfa4sil.runtime import compiling
+from dfa4sil.runtime.compiling import compiled
 from dfa4sil.runtime.fingerprint import fingerprint
 
 CALLEE = """
@@ -83,3 +86,72 @@ def test_a_fingerprint_follows_constants_and_ignores_comments():
     source = "SIZE = 1\ndef g(): return SIZE\ndef f(): return g()"
     assert of(source) == of(f"# A comment.\n\n{source}")
     assert of(source) != of(source.replace("SIZE = 1", "SIZE = 2"))
+
+
+EXTENSIONS = {
+    "vectorize": "@numba.vectorize\ndef g(x): return x + 1\ndef f(x): return g(x)",
+    "guvectorize": "@numba.guvectorize('()->()')\ndef g(x, y): y[0] = x + 1\ndef f(x): g(x, x)",
+    "overload": "def g(x): ...\n@overload(g)\ndef h(x): return lambda x: x + 1\ndef f(x): g(x)",
+    "method": "@overload_method(numba.types.Array, 'bump')\ndef h(x): return lambda x: x + 1\n"
+    "def f(x): return x.bump()",
+    "intrinsic": "@intrinsic\ndef g(context, x): return x + 1\ndef f(x): return g(x)",
+    "enum": "class Step(enum.IntEnum): UP = 0 + 1\ndef f(x): return x + Step.UP",
+    "member": "class Step(enum.Enum): UP = 0; DOWN = 4 + 1\nS = Step.UP\ndef f(x): return x == S",
+    "default": "class P(typing.NamedTuple): x: int = 0 + 1\ndef f(x): return P().x",
+    "jitclass": "@jitclass([])\nclass C:\n def __init__(self): pass\n def g(self): return 0 + 1\n"
+    "def f(x): return C().g()",
+}
+IMPORTS = """
+import enum, typing, numba
+from numba.experimental import jitclass
+from numba.extending import intrinsic, overload, overload_method
+"""
+
+
+@pytest.mark.parametrize("kind", EXTENSIONS)
+def test_a_fingerprint_follows_numbas_extensions(kind):
+    from numba.core.typing.templates import builtin_registry as registry
+
+    def of(source):
+        sizes = len(registry.globals), len(registry.attributes), len(registry.functions)
+        exec(IMPORTS + source, names := {"__name__": "loops"})
+        found = fingerprint(names["f"])
+        del (
+            registry.globals[sizes[0] :],
+            registry.attributes[sizes[1] :],
+            registry.functions[sizes[2] :],
+        )
+        return found
+
+    import numba.experimental.jitclass  # noqa: F401  (what it registers must stay)
+
+    source = EXTENSIONS[kind]
+    assert of(source) == of(source) != of(source.replace("+ 1", "+ 5"))
+
+
+BROKEN = {
+    "an import": "import sys; sys.modules['dfa4sil.runtime.compile_cache'] = None",
+    "a method": "from numba.core import compiler; del compiler.CompileResult._reduce",
+}
+
+
+@pytest.mark.parametrize("what", BROKEN)
+def test_a_change_in_numbas_private_api_costs_only_the_cache(run, what):
+    answer, notice = run(f"{BROKEN[what]}\nimport caller; print(caller.step(5.0))")
+    assert answer.split() == ["2", "6.0"]
+    assert notice.count("the compile cache does not work with numba") == 1
+
+
+def test_a_functions_own_errors_are_not_blamed_on_numba(capsys):
+    @compiled
+    def refuses(calls):
+        calls[0] += 1
+        raise ValueError("its own")
+
+    with pytest.raises(ValueError, match="its own"):
+        refuses(calls := np.zeros(1))
+    with pytest.raises(Exception, match="No implementation of function"):
+        refuses(1.0)
+    assert calls[0] == 1
+    assert "does not work" not in capsys.readouterr().err
+    assert not compiling._plainly.is_set()

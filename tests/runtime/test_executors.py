@@ -193,3 +193,25 @@ print(list(run_tasks(use, [(21,)])))
 def test_bad_input(task, options, words):
     with pytest.raises(Dfa4silError, match=words):
         list(run_tasks(abs, [(task,)], **options))
+
+
+def test_ctrl_c_breaks_the_wait_for_a_helper(tmp_path):
+    """`interrupt_main` wakes no waiting thread, which is how Ctrl-C acts on Windows."""
+    parent, marker, ended = os.getpid(), tmp_path / "started", tmp_path / "ended"
+
+    def task():
+        if os.getpid() == parent:
+            assert eventually(marker.exists)
+            threading.Timer(0.3, _thread.interrupt_main).start()
+        else:
+            marker.touch()
+            time.sleep(20)
+            ended.touch()
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(run_tasks(task, [(), ()], workers=2, take_part=True))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not ended.exists()

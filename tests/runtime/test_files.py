@@ -11,8 +11,10 @@ import xarray as xr
 import dfa4sil
 from dfa4sil import Dfa4silError
 from dfa4sil.cli import main
+from dfa4sil.runtime.files import atomic_write
 from dfa4sil.simulation.ledger import Ledger
 from dfa4sil.simulation.records import Key
+from saved_fit import SAVED
 from support import quick_fit, small_table
 
 ODD_FOLDERS = ["données 数据", "a#mode=nczarr,file"]
@@ -130,3 +132,47 @@ def test_threads_may_save_and_load_at_once(small_fit, tmp_path):
     ARRAYS.to_netcdf(tmp_path / "study.nc")
     ended = subprocess.run([sys.executable, "-c", THREADS], cwd=tmp_path, capture_output=True)
     assert (ended.returncode, ended.stderr) == (0, b"")
+
+
+HELD_OPEN = """
+import sys, dfa4sil, xarray
+
+held = xarray.open_datatree(sys.argv[1]), xarray.open_dataset("study.nc")
+for _ in range(3):
+    assert dfa4sil.load(sys.argv[1]).study.n_subjects == 20
+    assert dfa4sil.read_study("study.nc").n_visits == 4
+assert held[0]["observed_data"].to_dataset().load().sizes["subject"] == 20
+"""
+
+
+def test_a_file_that_xarray_holds_open_can_be_read(tmp_path):
+    ARRAYS.to_netcdf(tmp_path / "study.nc")
+    command = [sys.executable, "-c", HELD_OPEN, SAVED / "held-open.nc"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True)
+    assert ended.returncode == 0, ended.stderr
+
+
+KILLED = """
+import os, sys
+from dfa4sil.runtime.files import atomic_write
+
+with atomic_write(sys.argv[1]) as scratch:
+    scratch.write_text("half")
+    os._exit(1)
+"""
+
+
+def test_the_next_write_clears_what_a_kill_left_and_nothing_else(tmp_path):
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path / "killed"])
+    (left,) = tmp_path.iterdir()
+    far, old = (tmp_path / f".{name}.dfa4sil-00000000-999999999-00000000.part" for name in "ab")
+    for path in (far, old, mine := tmp_path / ".download.0123abcd.part"):
+        path.touch()
+    for path in (old, mine):
+        os.utime(path, (0, 0))
+    with atomic_write(tmp_path / "slow") as running:
+        running.write_text("under way")
+        with atomic_write(tmp_path / "quick") as scratch:
+            scratch.touch()
+    assert not left.exists()
+    assert set(tmp_path.iterdir()) == {far, mine, tmp_path / "slow", tmp_path / "quick"}

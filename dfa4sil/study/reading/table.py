@@ -21,6 +21,8 @@ from dfa4sil.study.wording import fold, listing, quote, suggest, tidy
 Cells = NDArray[Any]
 # What pandas and readr call a column that had no name.
 _NAMELESS = re.compile(r"Unnamed: \d+|\.\.\.\d+")
+# R keeps an integer NA as this number, and reticulate hands it over as it is.
+_R_INTEGER_NA = -(2**31)
 _NO_SUBJECT = (
     " If it names only samples, give their subjects and times in samples=. `dfa4sil check FILE` "
     "describes a file and suggests a call."
@@ -212,6 +214,8 @@ def column_name(cell: Any) -> str:
 def _frame_cells(column: pd.Series) -> Cells:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         cells = column.to_numpy()
+        if cells.dtype.kind == "i" and (absent := cells == _R_INTEGER_NA).any():
+            return _frame_cells(column.astype("Int64").mask(absent))
         # R's NA is a signalling NaN, which makes all arithmetic on it warn.
         return np.where(cells == cells, cells, np.nan) if cells.dtype.kind == "f" else cells
     if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):

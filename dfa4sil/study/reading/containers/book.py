@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.runtime.arguments import is_whole
 from dfa4sil.study.reading.grid import Page
 from dfa4sil.study.reading.options import Ambiguity, Report
 from dfa4sil.study.wording import fold, listing, quote
@@ -36,8 +37,8 @@ class Book:
             return titles
         if self.noun is None:
             raise Dfa4silError(f"{self.name} holds one table, and has no sheets. Remove sheet=.")
-        if isinstance(sheet, int) and 0 <= sheet < len(titles):
-            return [titles[sheet]]
+        if is_whole(sheet) and 0 <= int(sheet) < len(titles):
+            return [titles[int(sheet)]]
         found = [t for t in titles if t == sheet] or [t for t in titles if fold(t) == fold(sheet)]
         if not found:
             raise Dfa4silError(
@@ -106,12 +107,16 @@ class Book:
 
 def require(module: str, extra: str, name: str, kind: str) -> Any:
     """The library that reads a format, or the command that installs it."""
+    package = module.partition(".")[0]
     try:
         return import_module(module)
-    except ImportError as error:
+    except Exception as error:  # a library that clashes with another may raise anything
+        absent = isinstance(error, ModuleNotFoundError) and error.name == package
+        fault = f" It is installed, but cannot be imported ({type(error).__name__}: {error})."
         raise Dfa4silError(
-            f"{name} is {kind}, which needs {module.partition('.')[0]}: "
-            f'pip install "dfa4sil[{extra}]".'
+            f"{name} is {kind}, which needs {package}"
+            + (": pip install " if absent else f".{fault} Try: pip install --upgrade {package} ")
+            + f'"dfa4sil[{extra}]".'
         ) from error
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.containers.arrays import from_anndata, from_dataset
-from dfa4sil.study.reading.containers.book import Book
+from dfa4sil.study.reading.containers.book import Book, require
 from dfa4sil.study.reading.containers.columnar import from_other_frame
 from dfa4sil.study.reading.containers.decoding import name_of, read_bytes
 from dfa4sil.study.reading.containers.formats import open_file
@@ -83,16 +83,11 @@ def _from_array_file(path: Path, options: Options, report: Report) -> Table:
 
             with open_netcdf(path) as dataset:
                 return from_dataset(dataset, options, report)
-        import anndata
-
+        anndata = require("anndata", "anndata", path.name, "an AnnData file")
         data = anndata.read_h5ad(path, backed="r")
         try:
             return from_anndata(data, options, report)
         finally:
             data.file.close()
-    except ImportError as error:
-        raise Dfa4silError(
-            f'Reading {path.name} needs {error.name}: pip install "dfa4sil[anndata]".'
-        ) from error
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise Dfa4silError(f"Cannot read {path}: {error}. Check that the file is whole.") from error
