@@ -12,6 +12,7 @@ nav:
       - tutorial.md
       - application.md
       - two-assays.md
+      - r.md
   - Analyse:
       - reading.md
       - fitting.md

@@ -12,6 +12,7 @@ from dfa4sil.model.specification import Specification
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.evidence import evidence, persistence, posterior_mean
 from dfa4sil.results.verdict import doubts_of, with_doubts
+from dfa4sil.study import stray_times
 from dfa4sil.study.censoring import wholly_censored
 from dfa4sil.study.confounding import confounded
 
@@ -244,6 +245,8 @@ def _data_doubts(found: xr.Dataset, spec: Specification) -> list[Doubt]:
     study, doubts = spec.study, []
     if study.n_visits == study.n_subjects:
         doubts.append(Doubt("single_visits"))
+    if strays := stray_times.find(study):
+        doubts.append(Doubt("stray_times", (), {"visits": strays}, stray_times.ADVICE))
     if "time_grid_icc" in found and found["time_grid_icc"] < _LOW_INTRACLASS_CORRELATION:
         figures = {"icc": float(found["time_grid_icc"]), "bound": _LOW_INTRACLASS_CORRELATION}
         doubts.append(Doubt("time_grid", (), figures, 'Use a finer grid, or time_grid="exact".'))

@@ -87,6 +87,7 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "{factors} not the one that its prior describes: the biomarkers that the prior favours "
         "hold only {share:.0%} of its squared loadings.",
     ),
+    "stray_times": (Gravity.FACTORS, "{visits}"),
     "near_copies": (
         Gravity.DATA,
         "{factors} set by a few biomarkers that nearly repeat one another, and hardly by the "

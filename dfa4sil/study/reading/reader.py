@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study import stray_times
 from dfa4sil.study.censoring import censoring_notes
 from dfa4sil.study.identifiers import as_identifier, is_whole, natural_key
 from dfa4sil.study.joining import join, side_by_side
@@ -230,7 +231,10 @@ def _read(sources: Sources, options: Options, report: Report) -> Study:
         source=report.facts,
         notes=report.notes,
     )
-    for note in (more := censoring_notes(study)):
+    more = censoring_notes(study)
+    if strays := stray_times.find(study):
+        more.append(f"{strays} {stray_times.ADVICE}")
+    for note in more:
         report.warn(note)
     return attrs.evolve(study, notes=report.notes) if more else study
 
