@@ -91,7 +91,7 @@ def _value(name: str, key: str, value: Any) -> Any:
             "a setting of its own."
         )
     if key == "n_factors" and value is not None:
-        check_count(f"In the setting {name!r}, n_factors", value, 1)
+        return check_count(f"In the setting {name!r}, n_factors", value, 1)
     return value
 
 

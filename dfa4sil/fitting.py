@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -19,16 +20,17 @@ from dfa4sil.interfaces import (
     Residual,
     TimeGrid,
 )
-from dfa4sil.model.specification import Plugins
 from dfa4sil.presets import takes_preset
+from dfa4sil.refits.dimension import choose_dimension
+from dfa4sil.refits.halves import check_halves, refit_halves
+from dfa4sil.refits.route import Runner
+from dfa4sil.refits.search import choose_penalty
 from dfa4sil.results.fit import Fit
-from dfa4sil.runtime.arguments import check_amount
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import one_blas_thread
-from dfa4sil.selection.dimension import choose_dimension
-from dfa4sil.selection.search import Search
-from dfa4sil.stages import Limits, Plan, run_stages
+from dfa4sil.settings import Settings
+from dfa4sil.stages import Plan, run_stages
 from dfa4sil.study import Study
 
 
@@ -103,52 +105,61 @@ def fit(
         checkpoint: A file to save progress in. The same call resumes from it.
         time_limit: Seconds after which `TimeLimitError` is raised, checked after each sweep;
             with a checkpoint, after each step that can be saved, so that every call advances.
-            The searches for k and for `penalty="cv"` do not count.
+            Refits count. The searches for k and for `penalty="cv"` do not, though without a
+            checkpoint each fit of the latter is held to the limit.
         progress: Whether to show a bar on a terminal or in a notebook.
     """
-    plugins = Plugins.resolve(
-        kernel=kernel,
-        mean=mean,
-        prior=prior,
-        engine=engine,
-        alignment=alignment,
-        time_grid=time_grid,
-        residual=residual,
-        likelihood=likelihood,
-        adjust=adjust,
-    )
-    limits = Limits.of(workers, time_limit, progress, executor)
-    asked = plugins, chains, draws, warmup, max_sweeps, start, weights, resamples, preset
-    searches = {}
-    if n_factors is None:
-        n_factors, searches["choice_of_k"] = _choose_k(study, asked, progress)
-    plan = Plan.of(study, n_factors, *asked)
-    if penalty != "cv":
-        penalty = 0.0 if penalty is None else check_amount('penalty (or "cv")', penalty)
-    saved = Checkpoint(checkpoint)
-    seed = saved.seed(seed)
-    covariates = np.append(plan.spec.design, plan.spec.measurement.numbers(study))
-    saved.claim(plan.settings(seed, penalty) | {"data": fingerprint(study, covariates)})
-    if penalty == "cv":
-        search = Search.of(study, [plan.k], None, seed, plugins.options())
-        curve = search.run(saved, executor, None if executor else limits.workers, progress)
-        searches["cross_validation"], penalty = curve, float(curve["best_penalty"])
-    result = run_stages(plan, seed, penalty, limits, saved, searches)
+    arguments = dict(locals())
+    saved = Checkpoint(arguments.pop("checkpoint"))
+    arguments["seed"] = saved.seed(seed)
+    result = fit_with(study, Settings.of(**arguments), saved)
     for doubt in result.warnings:
         warnings.warn(doubt, Dfa4silWarning, stacklevel=3)
     return result
 
 
-def _choose_k(study: Study, asked: tuple[Any, ...], progress: bool) -> tuple[int, xr.Dataset]:
-    """`asked` holds the arguments of `Plan.of`. Where nothing is shared, k is 1 all the same."""
-    plugins, start = asked[0], asked[5]
-    if start is not None:
+def fit_with(study: Study, settings: Settings, saved: Checkpoint) -> Fit:
+    """`fit`, without raising its doubts: choose k and λ where they are open, and run the stages."""
+    searches = {}
+    if settings.n_factors is None:
+        plan, searches["choice_of_k"] = _choose_k(study, settings, saved)
+    else:
+        plan = _plan(study, settings)
+        saved.claim(_identity(plan, settings))
+    if settings.penalty == "cv":
+        searches["cross_validation"] = curve = choose_penalty(
+            study, settings.replace(n_factors=plan.k), saved
+        )
+        best = plan.settings.replace(penalty=float(curve["best_penalty"]))
+        plan = attrs.evolve(plan, settings=best)
+    return run_stages(plan, saved, searches, refit_halves)
+
+
+def _choose_k(study: Study, settings: Settings, saved: Checkpoint) -> tuple[Plan, xr.Dataset]:
+    """The plan at the chosen k, and the curves behind it. Where nothing is shared, k is 1."""
+    if settings.start is not None:
         raise Dfa4silError("start= has a number of factors. Give it as n_factors too.")
-    least = max(1, len(plugins.prior.factor_names()))
+    least = max(1, len(settings.plugins.prior.factor_names()))
     # Whatever else is wrong should be said before the search, and only once.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Dfa4silWarning)
-        spec = Plan.of(study, least, *asked).spec
-    with one_blas_thread(), Progress(progress) as bar:
-        found = choose_dimension(spec, lambda k: bar.show("Choosing k: trying", k))
-    return max(found.k, least), found.curves()
+        plan = _plan(study, settings.replace(n_factors=least))
+    saved.claim(_identity(plan, settings))
+    with one_blas_thread(), Progress(settings.progress) as bar:
+        found = choose_dimension(plan.spec, Runner(settings, saved, bar))
+    plan = _plan(study, settings.replace(n_factors=max(found.k, least)))
+    return found.starting(plan), found.curves()
+
+
+def _plan(study: Study, settings: Settings) -> Plan:
+    plan = Plan.of(study, settings)
+    check_halves(plan)
+    return plan
+
+
+def _identity(plan: Plan, given: Settings) -> dict[str, Any]:
+    """What a checkpoint must share with this call. It is known before k is."""
+    spec = plan.spec
+    data = fingerprint(spec.study, np.append(spec.design, spec.measurement.numbers(spec.study)))
+    as_given = {"n_factors": given.n_factors, "max_sweeps": given.max_sweeps}
+    return plan.record() | as_given | {"data": data}

@@ -10,11 +10,14 @@ import pytest
 import dfa4sil
 import omics
 from dfa4sil import Dfa4silError, TimeLimitError
-from dfa4sil.inference import resampling
+from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.model.factors.labels import congruence
-from dfa4sil.model.specification import Plugins, Specification
-from dfa4sil.presets import PAPER_PLUGINS
-from dfa4sil.selection.dimension import choose_dimension
+from dfa4sil.model.specification import Specification
+from dfa4sil.refits import halves, route
+from dfa4sil.refits.dimension import choose_dimension
+from dfa4sil.refits.route import Runner
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.settings import Settings
 from dfa4sil_plugins.engines import Variational
 from reference import DGP4LCF, hold_out, recovery
 from support import as_study, quick_fit, quiet_fit, small_table
@@ -125,13 +128,13 @@ def test_an_executor_changes_nothing(study, robust):
 
 
 def test_refits_resume_from_a_checkpoint(study, robust, tmp_path, monkeypatch):
-    calls, refit = [], resampling.refit
+    calls, refit = [], halves.estimate
 
     def counted(*arguments):
-        calls.append(arguments[4])
+        calls.append(arguments[0].settings.seed)
         return refit(*arguments)
 
-    monkeypatch.setattr(resampling, "refit", counted)
+    monkeypatch.setattr(halves, "estimate", counted)
     for _ in range(200):
         try:
             fit = quiet_fit(study, checkpoint=tmp_path / "run", time_limit=1e-9, **FEW)
@@ -163,12 +166,14 @@ def failing_on(sizes):
 
 
 def test_a_failed_refit_loses_only_its_split(study, monkeypatch):
-    monkeypatch.setattr(resampling, "_WORTH_PROCESSES", np.inf)
+    monkeypatch.setattr(route, "_WORTH_PROCESSES", np.inf)
     fit = quiet_fit(study, **failing_on(iter([0, 1, 0, 0, 0, 0])))
     assert fit._refits.count == 4
     assert any("1 failed" in doubt and "No good." in doubt for doubt in fit.warnings)
-    with pytest.raises(Dfa4silError, match=r"2 of the 6 refits.*No good"):
-        quiet_fit(study, **failing_on(iter([0, 1, 1, 0, 0, 0])))
+    alone = quiet_fit(study, **failing_on(iter([0, 1, 1, 0, 0, 0])))
+    assert alone.posterior.identical(fit.posterior)
+    assert not alone.diagnostics()["converged"]
+    assert any("2 of the 6 refits" in doubt and "No good." in doubt for doubt in alone.warnings)
 
 
 @pytest.mark.parametrize(
@@ -195,8 +200,9 @@ def noise(seed, p):
 
 
 def chosen(study):
-    spec = Specification.of(study, Plugins.resolve(**PAPER_PLUGINS))
-    return choose_dimension(spec, lambda k: None).k
+    settings = Settings.of(study, seed=0)
+    runner = Runner(settings, Checkpoint(None), Progress(False))
+    return choose_dimension(Specification.of(study, settings.plugins), runner).k
 
 
 @pytest.mark.slow

@@ -15,8 +15,8 @@ from dfa4sil.analysis.model_comparison import compare_models
 from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.replication import Replication, replicate
 from dfa4sil.analysis.subjects import subject_summaries
-from dfa4sil.selection.choice import cross_validation_table
-from dfa4sil.selection.search import PENALTIES
+from dfa4sil.refits.choice import cross_validation_table
+from dfa4sil.refits.search import PENALTIES
 from dfa4sil.study.reading.pathways import read_edges, read_gmt
 
 __all__ = [

@@ -6,12 +6,19 @@ from typing import Any
 import xarray as xr
 
 from dfa4sil.analysis.checks import check_study
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.model.specification import KINDS
+from dfa4sil.refits.folds import Prepare
+from dfa4sil.refits.held_out import SHORT_CHAINS
+from dfa4sil.refits.search import Search
 from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.files import PathLike
-from dfa4sil.selection.folds import Prepare
-from dfa4sil.selection.search import Search
+from dfa4sil.settings import Settings
 from dfa4sil.study import Study
+from dfa4sil.study.wording import listing, suggest
+
+_OPTIONS = ("preset", *KINDS, "adjust", "weights", *SHORT_CHAINS, "max_sweeps", "time_limit")
 
 
 def cross_validate(
@@ -53,9 +60,9 @@ def cross_validate(
         workers: Without an executor, the number of processes. The default is one for each core.
         checkpoint: A file to keep each finished fold in. The same call resumes from it.
         progress: Whether to show a bar on a terminal or in a notebook.
-        **fit_options: The `preset`, plugins, `adjust`, `chains`, `draws`, `warmup`, `max_sweeps`
-            and `time_limit` of each fit. The default is one chain of 100 draws. No fit is
-            resampled, since that changes no prediction.
+        **fit_options: The `preset`, plugins, `adjust`, `weights`, `chains`, `draws`, `warmup`,
+            `max_sweeps` and `time_limit` of each fit. The default is one chain of 100 draws. No
+            fit is resampled, since that changes no prediction. Weights count in the scores too.
 
     Returns:
         Over (n_factors, penalty): `mae`, `log_density` and `coverage` of the hidden visits and
@@ -68,8 +75,15 @@ def cross_validate(
     check_study(study)
     saved = Checkpoint(checkpoint)
     check_executor(executor, workers)
-    seed = saved.seed(seed)
-    search = Search.of(study, n_factors, penalty, seed, fit_options, folds, prepare, level)
+    for name in fit_options:
+        if name not in (*_OPTIONS, "resamples"):
+            raise Dfa4silError(
+                f"cross_validate has no argument {name!r}.{suggest(name, _OPTIONS)} It passes "
+                f"{listing(_OPTIONS, len(_OPTIONS))} on to each fit."
+            )
+    running = {"executor": executor, "workers": workers, "progress": progress, "resamples": 0}
+    settings = Settings.of(study, seed=saved.seed(seed), **SHORT_CHAINS | fit_options | running)
+    search = Search.of(study, n_factors, penalty, settings, folds, prepare, level)
     if saved.path is not None:
         saved.claim(search.identity())
-    return search.run(saved, executor, workers, progress)
+    return search.run(saved)

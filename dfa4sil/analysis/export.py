@@ -16,12 +16,12 @@ from dfa4sil.analysis.factors import variance_by_view, variance_explained
 from dfa4sil.analysis.groups import group_trajectories, time_points
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.refits.choice import cross_validation_table
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import with_factor_columns
 from dfa4sil.results.text import from_chains
 from dfa4sil.runtime.files import PathLike, atomic_writes, check_writable
-from dfa4sil.selection.choice import cross_validation_table
 from dfa4sil.study.wording import listing, tidy, warn
 
 # Full-width signs start formulas too, in East Asian editions of Excel.

@@ -9,21 +9,24 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.analysis.checks import check_study
-from dfa4sil.contenders import Contender, contenders
+from dfa4sil.contenders import contenders
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.fitting import fit
+from dfa4sil.fitting import fit_with
 from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.interfaces import Array
+from dfa4sil.refits.choice import CLEAR
+from dfa4sil.refits.folds import Prepare
+from dfa4sil.refits.held_out import SHORT_CHAINS, for_prediction, held_out
+from dfa4sil.refits.route import Runner
+from dfa4sil.refits.scoring import BASELINES, SCORES, Exam, pooled
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.files import PathLike
-from dfa4sil.selection.choice import CLEAR
-from dfa4sil.selection.folds import Prepare
-from dfa4sil.selection.held_out import SHORT_CHAINS, HeldOut, Runner, for_prediction, plugins_of
-from dfa4sil.selection.scoring import BASELINES, SCORES, Exam, pooled
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.settings import Settings
 from dfa4sil.study import Study
-from dfa4sil.study.wording import quote, warn
+from dfa4sil.study.wording import count, quote, warn
 
 _PAIR = ("setting", "other_setting")
 
@@ -57,7 +60,7 @@ def compare_models(
             `{"cp": {}, "lmc": {"kernel": "lmc"}, "robust": {"preset": "robust"}}`.
         time_limit: Seconds for each fit.
         **options: Arguments of `fit` for all settings. The default is one chain of 100 draws.
-            No fit is resampled, since that changes no prediction.
+            No fit is resampled, since that changes no prediction. Engines run as they are given.
 
     Returns:
         Over setting: `mae`, `log_density`, `coverage` and `joint_log_density`, each with `_se`;
@@ -68,28 +71,32 @@ def compare_models(
     check_study(study)
     check_executor(executor, workers)
     probabilities(level)
-    chosen = _settings(settings, SHORT_CHAINS | {"n_factors": n_factors} | options)
     saved = Checkpoint(checkpoint)
     seed = saved.seed(seed)
-    held = HeldOut.of(study, folds, prepare, [plugins_of(one) for one in chosen.values()], seed)
-    for name, arguments in chosen.items():
+    shared = {"seed": seed, "weights": options.pop("weights", None), "time_limit": time_limit}
+    shared |= {"executor": executor, "workers": workers, "progress": progress}
+    chosen = _settings(study, settings, SHORT_CHAINS | {"n_factors": n_factors} | options, shared)
+    held, exams = held_out(study, folds, models := list(chosen.values()), prepare)
+    for name, one in chosen.items():
         with _naming(name):
-            arguments["engine"].check(arguments["prior"], arguments["residual"])
+            one.plugins.engine.check(one.plugins.prior, one.plugins.residual)
             for part in held.parts:
-                budget.check_size(part.train, arguments["n_factors"] or 1)
+                budget.check_size(part.train, one.n_factors or 1)
     if saved.path is not None:
-        described = {name: Contender(one).describe() for name, one in chosen.items()}
+        described = {name: one.record() for name, one in chosen.items()}
         saved.claim({"settings": described, "seed": seed, "level": float(level)} | held.identity())
 
     # Fold by fold, so that a setting that fails does so early.
     tasks = {
-        f"{f}/{name}": (name, part.train, held.exams[f], held.seeds[f], level, time_limit, one)
+        f"{f}/{name}": (name, part.train, exams[f], one.for_refit(held.seeds[f]), level)
         for f, part in enumerate(held.parts)
         for name, one in chosen.items()
     }
-    found = Runner(saved, executor, workers, progress).run(_mark, tasks)
+    with Progress(progress) as bar:
+        label = f"Cross-validating: {count(len(tasks), 'fit')}"
+        found = Runner(models[0], saved, bar).run(label, _mark, tasks)
     runs = {name: [found[f"{f}/{name}"] for f in range(len(held.parts))] for name in chosen}
-    result = _summarise(runs, held)
+    result = _summarise(runs, exams)
     result["fold"] = xr.DataArray(held.assigned + 1, {"subject": np.array(study.subjects, object)})
     result.attrs = {"folds": len(held.parts), "seed": str(seed), "level": float(level)}
     doubts = [*held.doubts, *_doubts(result)]
@@ -99,15 +106,20 @@ def compare_models(
     return result
 
 
-def _settings(settings: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    chosen = contenders(settings, options)
-    for name, setting in chosen.items():
+def _settings(
+    study: Study, settings: Any, options: dict[str, Any], shared: dict[str, Any]
+) -> dict[str, Settings]:
+    chosen = {}
+    for name, setting in contenders(settings, options).items():
         if setting.function is not None:
             raise Dfa4silError(
                 f"The setting {name!r} is a function. compare_models takes only arguments of fit, "
                 "since it must predict new subjects; dfa4sil.compare takes functions."
             )
-    return {name: for_prediction(setting.arguments) for name, setting in chosen.items()}
+        with _naming(name):
+            arguments = setting.arguments | shared | {"resamples": 0}
+            chosen[name] = for_prediction(Settings.of(study, **arguments))
+    return chosen
 
 
 @contextmanager
@@ -119,25 +131,19 @@ def _naming(setting: str) -> Iterator[None]:
 
 
 def _mark(
-    name: str,
-    train: Study,
-    exam: Exam,
-    seed: int,
-    level: float,
-    time_limit: float | None,
-    arguments: dict[str, Any],
+    name: str, train: Study, exam: Exam, settings: Settings, level: float
 ) -> tuple[Array, int, bool]:
     """One fold's marks, its k, and whether its engine failed to settle."""
     with _naming(name), warnings.catch_warnings():
-        warnings.simplefilter("ignore", Dfa4silWarning)  # so short a chain is bound to warn
-        one = fit(train, seed=seed, workers=1, time_limit=time_limit, progress=False, **arguments)
-        marks = exam.mark(one, level, arguments["draws"])
+        warnings.simplefilter("ignore", Dfa4silWarning)  # of a fold, they would only repeat
+        one = fit_with(train, settings, Checkpoint(None))
+        marks = exam.mark(one, level, settings.draws)
     return marks, one.n_factors, not one.diagnostics()["engine_converged"]
 
 
-def _summarise(runs: dict[str, list[tuple[Array, int, bool]]], held: HeldOut) -> xr.Dataset:
+def _summarise(runs: dict[str, list[tuple[Array, int, bool]]], exams: list[Exam]) -> xr.Dataset:
     sums = np.array([np.hstack([marks for marks, *_ in own]) for own in runs.values()])
-    counts = np.hstack([exam.counts() for exam in held.exams])
+    counts = np.hstack([exam.counts() for exam in exams])
     found: dict[str, Any] = {}
 
     def add(name: str, dims: Any, pair: tuple[Array, Array]) -> None:
@@ -146,7 +152,7 @@ def _summarise(runs: dict[str, list[tuple[Array, int, bool]]], held: HeldOut) ->
     for j, name in enumerate(SCORES):
         add(name, "setting", pooled(sums[:, j], counts[j]))
         add(f"{name}_difference", _PAIR, pooled(sums[:, None, j] - sums[:, j], counts[j]))
-    baselines = np.hstack([exam.baselines() for exam in held.exams])
+    baselines = np.hstack([exam.baselines() for exam in exams])
     add("baseline_mae", "baseline", pooled(baselines, counts[0]))
     found["n_factors"] = "setting", [np.mean([run[1] for run in own]) for own in runs.values()]
     found["unsettled"] = "setting", [sum(run[2] for run in own) for own in runs.values()]

@@ -1,5 +1,6 @@
 """Which factors come back in another cohort."""
 
+import inspect
 import textwrap
 import warnings
 from numbers import Real
@@ -14,9 +15,9 @@ from scipy.special import ndtri
 
 from dfa4sil import fitting
 from dfa4sil.analysis.checks import check_fit
-from dfa4sil.analysis.same_settings import same_settings
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.refits.same_settings import same_arguments
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import factor_columns, numbered
@@ -236,7 +237,10 @@ def _visits(study: Study) -> set[tuple[str, bytes]]:
 
 
 def _refit(fit: Fit, study: Study, shared: list[str], options: dict[str, Any]) -> Fit:
-    settings = same_settings(fit, options)
+    taken = list(inspect.signature(fitting.fit).parameters)[1:]
+    if unknown := [name for name in options if name not in taken]:
+        raise Dfa4silError(f"{unknown[0]}= is not an argument of dfa4sil.fit, nor of this call.")
+    settings = same_arguments(fit, options)
     if "n_factors" not in options and fit.n_factors >= len(shared):
         raise Dfa4silError(
             f"The cohorts share {len(shared)} biomarkers, too few for {fit.n_factors} factors. "

@@ -83,7 +83,7 @@ class Checkpoint:
     Attributes:
         saved: What the file held, or an empty dict.
         identity: The data and settings of the run that it belongs to.
-        folds: The finished tasks of a cross-validation or a resampling, which every save keeps.
+        folds: The finished tasks of the searches and the refits, which every save keeps.
     """
 
     def __init__(self, path: PathLike | None) -> None:
@@ -124,9 +124,8 @@ class Checkpoint:
     def claim(self, identity: Tree) -> None:
         """Refuse a checkpoint from other data or settings."""
         identity = json.loads(json.dumps(identity))
-        changed = [
-            key for key in identity if self.saved and identity[key] != self.identity.get(key)
-        ]
+        keys = identity | self.identity if self.saved else {}
+        changed = [key for key in keys if identity.get(key) != self.identity.get(key)]
         if changed:
             raise Dfa4silError(
                 f"The checkpoint {self.path} is from a run that differs in: {', '.join(changed)}. "

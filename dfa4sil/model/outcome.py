@@ -65,7 +65,8 @@ class Refits:
     Attributes:
         members: Who is in each half, (splits, 2, n).
         values: Arrays of shape (splits, 2, ...), each refit in labels of its own.
-        errors: Why any other refits failed. Their splits are left out.
+        errors: Why any other refits failed. Their splits are left out, and if that leaves too
+            few, so are all.
     """
 
     members: np.ndarray

@@ -10,7 +10,7 @@ from dfa4sil import __version__
 from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.correlations import change_over_time
-from dfa4sil.results.diagnostics import diagnose, once_resampled
+from dfa4sil.results.diagnostics import diagnose, never_resampled, once_resampled
 from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
 from dfa4sil.results.resampled import resampling_group, sure_of_sign
@@ -128,7 +128,9 @@ def assemble(
         constants["factor_name"] = ("factor", np.array([*names, *[""] * k][:k], dtype=object))
     groups["constant_data"] = group(constants)
     found = diagnose(groups["posterior"], groups["estimate"], spec, outcome, settings["preset"])
-    if refits is not None:
+    if refits is not None and not refits.values:
+        found = never_resampled(found, refits, settings["resamples"])
+    elif refits is not None:
         middle = summarise(loadings.reshape(-1, p, k), 0.5, sampled=False)[0]
         resampling = resampling_group(refits, middle / units.spread[:, None], spec, outcome)
         groups["resampling"] = group(resampling)

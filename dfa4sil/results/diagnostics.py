@@ -122,6 +122,13 @@ def once_resampled(found: xr.Dataset, refits: Refits, stable: np.ndarray) -> xr.
     return with_doubts(found, doubts)
 
 
+def never_resampled(found: xr.Dataset, refits: Refits, total: int) -> xr.Dataset:
+    """The diagnostics of a fit that was left with too few refits to use."""
+    figures = {"count": len(refits.errors), "total": total, "error": refits.errors[0]}
+    advice = "Mend that, or use fewer factors, and fit again."
+    return with_doubts(found, [*doubts_of(found), Doubt("no_refits", (), figures, advice)])
+
+
 def _rotation_doubts(check: RotationCheck, spec: Specification, way_out: str) -> list[Doubt]:
     doubts = []
     if check.deficit < _CLOSE_RIVAL:

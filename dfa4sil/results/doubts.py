@@ -42,6 +42,12 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "Of the refits on halves of the subjects, {count} failed and were left out, so stability "
         "and intervals may be too hopeful. The first said: {error}",
     ),
+    "no_refits": (
+        Gravity.FACTORS,
+        "{count} of the {total} refits on halves of the subjects failed, so this fit has no "
+        "stability, and its intervals are the posterior's alone, which may be far too narrow. "
+        "The first said: {error}",
+    ),
     "refits_unsettled": (
         Gravity.FACTORS,
         "The engine did not settle in {count} of the {total} refits on halves of the subjects, so "

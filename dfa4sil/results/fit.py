@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.interfaces import Integers
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import Plugins
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import correlations, measured, pointwise, prediction, summaries, verdict
@@ -293,11 +293,7 @@ class Fit:
         if hasattr(reference, "loadings"):
             reference = reference.loadings() if isinstance(reference, Fit) else reference.loadings
         spread = self._draws.units.spread
-        order, sign = summaries.match_to(self.loadings()["estimate"], spread, reference)
-        tree = summaries.relabelled(self._tree, order, sign)
-        doubts = [doubt.renumbered(order) for doubt in self.doubts]
-        tree["diagnostics"] = verdict.with_doubts(tree["diagnostics"].to_dataset(), doubts)
-        return Fit(tree, self.study, self._plugins)
+        return renumbered(self, *summaries.match_to(self.loadings()["estimate"], spread, reference))
 
     def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
         """A copy of everything that `save` writes, in ArviZ's layout.
@@ -328,6 +324,14 @@ class Fit:
         from dfa4sil.plots import report  # matplotlib loads on first use
 
         return report(self, path, **options)
+
+
+def renumbered(fit: Fit, order: Integers, sign: Array) -> Fit:
+    """The fit whose factor a is this one's `order[a]`, counted from 0, times `sign[a]`."""
+    tree = summaries.relabelled(fit._tree, order, sign)
+    doubts = [doubt.renumbered(order) for doubt in fit.doubts]
+    tree["diagnostics"] = verdict.with_doubts(tree["diagnostics"].to_dataset(), doubts)
+    return Fit(tree, fit.study, fit._plugins)
 
 
 def load(path: PathLike) -> Fit:

@@ -12,9 +12,11 @@ from dfa4sil.inference.checkpoint import digest
 from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Array, Engine, Hyperparameters, Parameters
 from dfa4sil.interfaces.descriptions import describe_plugin
+from dfa4sil.model.factors.labels import match
+from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.specification import Model, Specification
-from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
+from dfa4sil.results.fit import Fit, renumbered
 from dfa4sil.start.given import rotation_of
 from dfa4sil.start.pilots import first_look
 from dfa4sil.study.reading.factor_table import read_loadings
@@ -76,6 +78,19 @@ class WarmStart:
             draw.mean if same("mean") else None,
             same("prior"),
         )
+
+    def numbered_as(self, earlier: Fit, result: Fit, roles: FactorRoles) -> Fit:
+        """The result with the numbers and signs of `earlier`, as far as a new prior allows.
+
+        The run took over the labels of the earlier kernel, which need not be those that it showed.
+        """
+        found, shown = (
+            draws.loadings.mean(axis=0, dtype=np.float64) / draws.units.spread[:, None]
+            for draws in (contents(result).draws, contents(earlier).draws)
+        )
+        if self.ordered:
+            return renumbered(result, *match(found, shown))
+        return renumbered(result, *roles.match(found, shown[:, roles.order(shown)]))
 
     def settled(self, model: Model) -> Self:
         """With a correlation, and with its factors in the order that the model's prior prefers."""

@@ -15,9 +15,9 @@ from dfa4sil.analysis import (
     cross_validation_table,
     tidy_tables,
 )
-from dfa4sil.selection import choice, search
-from dfa4sil.selection.folds import deal, split, unprepared
-from dfa4sil.selection.scoring import Exam, pooled
+from dfa4sil.refits import choice, route, search
+from dfa4sil.refits.folds import deal, split, unprepared
+from dfa4sil.refits.scoring import Exam, pooled
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.means import Trend
 from support import quick_fit
@@ -39,13 +39,13 @@ def small(design):
 @pytest.fixture
 def fits(monkeypatch):
     """Every fit that cross-validation makes, with its start."""
-    made, real = [], search.run_stages
+    made, real = [], route.run_stages
 
     def spy(plan, *arguments):
-        made.append((real(plan, *arguments), plan.start))
+        made.append((real(plan, *arguments), plan.settings.start))
         return made[-1][0]
 
-    monkeypatch.setattr(search, "run_stages", spy)
+    monkeypatch.setattr(route, "run_stages", spy)
     return made
 
 
@@ -187,7 +187,7 @@ def test_an_executor_gives_the_same_result(small):
 
 
 def test_penalty_cv_is_stored_and_survives_the_file(small, quick_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("dfa4sil.selection.search.PENALTIES", (0.1, 30.0))
+    monkeypatch.setattr("dfa4sil.refits.search.PENALTIES", (0.1, 30.0))
     fit = quick_fit(prepared(small), penalty="cv", engine=QUICK["engine"], seed=2**70)
     assert fit.settings["penalty"] == fit.cross_validation["best_penalty"]
     fit.save(tmp_path / "fit.nc")

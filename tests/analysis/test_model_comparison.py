@@ -10,7 +10,7 @@ import dfa4sil
 from dfa4sil import Dfa4silError, Dfa4silWarning
 from dfa4sil.analysis import compare_models, cross_validation_table, model_comparison
 from dfa4sil.errors import TimeLimitError
-from dfa4sil.selection.scoring import SCORES
+from dfa4sil.refits.scoring import SCORES
 from dfa4sil.simulation import Design
 from dfa4sil_plugins.engines import StEM, Variational
 from dfa4sil_plugins.means import Trend
@@ -75,7 +75,7 @@ def test_a_setting_scores_as_in_cross_validate_and_the_error_is_the_jackknifes(
 
 
 def test_the_robust_preset_may_choose_k_and_is_never_resampled(study, monkeypatch):
-    monkeypatch.setattr("dfa4sil.stages.Resampler", None)
+    monkeypatch.setattr("dfa4sil.fitting.refit_halves", lambda *given: pytest.fail("resampled"))
     quick = {name: QUICK[name] for name in ("draws", "folds", "seed", "workers")}
     settings = {"one": {"preset": "robust"}, "any": {"preset": "robust", "n_factors": None}}
     result = compare_models(study, 1, settings, **quick)
@@ -168,6 +168,6 @@ class OwnDraw(SpikeSlab):
     ],
 )
 def test_bad_settings_stop_before_any_fit(study, settings, words, monkeypatch):
-    monkeypatch.setattr(model_comparison, "fit", None)
+    monkeypatch.setattr(model_comparison, "fit_with", None)
     with pytest.raises(Dfa4silError, match=words):
         compare(study, settings)

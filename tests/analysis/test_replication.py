@@ -5,8 +5,8 @@ import pytest
 import dfa4sil
 from dfa4sil import Dfa4silError, Dfa4silWarning, plots
 from dfa4sil.analysis import replicate
-from dfa4sil.analysis.same_settings import same_settings
 from dfa4sil.plots import canvas
+from dfa4sil.refits.same_settings import same_arguments
 from dfa4sil.simulation import Design
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.means import Trend
@@ -90,11 +90,11 @@ def test_what_a_plugin_learnt_from_the_first_cohort_is_learnt_afresh(
 ):
     given = {"mean": Trend(by="age", size=5), "time_grid": ReferenceGrid(size=12), "kernel": "lmc"}
     quick_fit(simulated[0], penalty=0.5, **given).save(tmp_path / "fit.nc")
-    found = same_settings(dfa4sil.load(tmp_path / "fit.nc"), {"seed": 7})
+    found = same_arguments(dfa4sil.load(tmp_path / "fit.nc"), {"seed": 7})
     assert (found["mean"], found["time_grid"]) == (given["mean"], given["time_grid"])
     assert (found["kernel"].name, found["penalty"], found["seed"]) == ("lmc", 0.5, 7)
     chosen = Trend(knots=(0, 0.2, 1))
-    assert same_settings(quick_fit(simulated[0], mean=chosen), {})["mean"] == chosen
+    assert same_arguments(quick_fit(simulated[0], mean=chosen), {})["mean"] == chosen
 
 
 def test_cohorts_that_cannot_be_compared_fairly_are_announced(first, result):

@@ -12,7 +12,7 @@ import omics
 import reference
 from dfa4sil import Dfa4silWarning
 from dfa4sil.model.factors.labels import congruence
-from dfa4sil.selection.dimension import _varimax
+from dfa4sil.refits.dimension import _varimax
 from support import quiet_fit
 
 ROBUST = {"preset": "robust", "workers": 1}

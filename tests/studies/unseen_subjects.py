@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import dfa4sil
-from dfa4sil.selection.scoring import pooled
+from dfa4sil.refits.scoring import pooled
 
 FOLDS = 5
 

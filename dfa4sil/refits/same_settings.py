@@ -1,29 +1,31 @@
-"""The arguments that fit another study as a fit's own was fitted."""
+"""The settings that fit other subjects as a fit's own were fitted."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import attrs
 
-from dfa4sil import fitting
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import KINDS
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
-
-# These describe the fit's own subjects, and a start from its loadings would prejudge the result.
-_NOT_CARRIED = ("start", "weights")
+from dfa4sil.settings import RECORDED, Settings
 
 
-def same_settings(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for `dfa4sil.fit`. Another preset among the `changes` replaces the whole model."""
-    taken, settings = list(inspect.signature(fitting.fit).parameters)[1:], fit.settings
-    if unknown := [name for name in changes if name not in taken]:
-        raise Dfa4silError(f"{unknown[0]}= is not an argument of dfa4sil.fit, nor of this call.")
-    names = [name for name in taken if name in settings and name not in _NOT_CARRIED]
+def same_settings(fit: Fit, **changes: Any) -> Settings:
+    """The fit's settings, with its k and λ, for refits on its own subjects."""
+    return Settings.of(fit.study, **same_arguments(fit, changes))
+
+
+def same_arguments(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `dfa4sil.fit`. Another preset among the `changes` replaces the whole model.
+
+    The weights describe the fit's own subjects, and its start would prejudge the result.
+    """
+    settings = fit.settings
+    names = [name for name in (*RECORDED, *KINDS, "adjust") if name in settings]
     if changes.get("preset", settings.get("preset")) != settings.get("preset"):
         names = ["n_factors", "seed"]
     if "draws" in changes and "max_sweeps" in names:

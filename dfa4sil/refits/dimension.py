@@ -5,7 +5,7 @@ abruptly. In real omics it goes on for dozens of factors, most of which do not c
 those numbers the one is taken that gives the most factors that the two halves agree on.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
@@ -13,13 +13,15 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
-from dfa4sil.inference.resampling import FEWEST_SUBJECTS
 from dfa4sil.interfaces import Array
 from dfa4sil.model.factors.labels import congruence
 from dfa4sil.model.halves import halves
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.specification import Specification
+from dfa4sil.refits.halves import FEWEST_SUBJECTS
+from dfa4sil.refits.route import Runner
 from dfa4sil.results.stability import STABLE, at_full_size
+from dfa4sil.stages import Plan
 from dfa4sil.start.factor_analysis import Level, fit_levels, levels_of
 
 MOST_CHOSEN = 15
@@ -56,6 +58,10 @@ class Dimension:
     gains: list[float]
     agreed: list[float]
 
+    def starting(self, plan: Plan) -> Plan:
+        """The plan with any `warm` and `half_start` that the search offers. This one has none."""
+        return plan
+
     def curves(self) -> xr.Dataset:
         by_k = {"held_out_gain": self.gains, "replicating": self.agreed}
         variables = {name: ("n_factors", values) for name, values in by_k.items()}
@@ -63,8 +69,12 @@ class Dimension:
         return xr.Dataset({**variables, "chosen": self.k}, tried)
 
 
-def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimension:
-    """It depends on no seed. `show` is told each number as it is tried."""
+def choose_dimension(spec: Specification, runner: Runner) -> Dimension:
+    """It depends on no seed. The checkpoint keeps each number that is tried, and the result."""
+    return Dimension(**runner.once("k", lambda: attrs.asdict(_search(spec, runner))))
+
+
+def _search(spec: Specification, runner: Runner) -> Dimension:
     study = spec.study
     if study.n_subjects < FEWEST_SUBJECTS:
         raise Dfa4silError(
@@ -85,8 +95,8 @@ def choose_dimension(spec: Specification, show: Callable[[int], None]) -> Dimens
     gains: list[float] = []
     agreed: list[float] = []
     for k in range(1, most + 1):
-        show(k)
-        new, count = np.mean([_trial(pair, k) for pair in pairs], axis=0)
+        runner.bar.show("Choosing k: trying", k)
+        new, count = runner.once(f"k/{k}", partial(_mean_trial, pairs, k))
         needed = max(_LEAST_GAIN, _LEAST_SHARE * sum(gains) if k > roomy else 0)
         gains.append(new - height)
         agreed.append(count)
@@ -115,6 +125,10 @@ def _levels(spec: Specification) -> tuple[Level, Level]:
     ragged = spec.model(1, 0.0).process.ragged
     values = np.where(ragged.observed, ragged.values.clip(-_WILD, _WILD), np.nan)
     return levels_of(Ragged(values, ragged.times, ragged.offsets), spec.weights)
+
+
+def _mean_trial(pairs: list[list[tuple[Level, Level]]], k: int) -> Array:
+    return np.mean([_trial(pair, k) for pair in pairs], axis=0)
 
 
 def _trial(

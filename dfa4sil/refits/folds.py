@@ -1,17 +1,24 @@
 """Folds of subjects, each prepared as if its test subjects had never been seen."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
+from pandas.util import hash_pandas_object
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
+from dfa4sil.inference.checkpoint import fingerprint
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.specification import Specification
+from dfa4sil.runtime.arguments import check_count
+from dfa4sil.settings import Settings
 from dfa4sil.study import Study
 from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.regression import apply_regression
 from dfa4sil.study.steps import Step
+from dfa4sil.study.wording import count, listing
 
 Prepare = Callable[[Study], Study]
 _LEARNT = ("normal_scores", "regress_out")
@@ -25,7 +32,90 @@ class Fold:
     test: Study
 
 
-def deal(study: Study, folds: int, categories: Iterable[str], rng: np.random.Generator) -> Integers:
+@attrs.frozen(eq=False)
+class Folds:
+    """A study dealt into folds. The models matter only by the groups that have their own trends.
+
+    Attributes:
+        assigned: Each subject's fold, from 0, or −1 for one that is always trained on.
+        seeds: Of each fold's fits.
+        doubts: What the folds could not do, in words.
+        specs: Each model on the whole study, for its shape alone.
+    """
+
+    assigned: Integers
+    parts: list[Fold]
+    seeds: list[int]
+    doubts: list[str]
+    specs: list[Specification]
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        folds: int,
+        models: Sequence[Settings],
+        prepare: Prepare | None = None,
+        strata: Integers | None = None,
+    ) -> Self:
+        """The first model gives the seed. Each code in `strata`, by subject, is spread evenly."""
+        if (folds := check_count("folds", folds, 2)) > study.n_subjects:
+            raise Dfa4silError(
+                f"folds={folds} needs as many subjects, and the study has {study.n_subjects}."
+            )
+        raw, steps, stuck = unprepared(study)
+        # Only to learn which covariates have levels: no value of this reaches a fold.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Dfa4silWarning)
+            whole = prepare(study) if callable(prepare) else study
+        whole = whole if isinstance(whole, Study) else study
+        specs = [Specification.of(whole, model.plugins) for model in models]
+        categories = list(dict.fromkeys([*regressed_categories(whole), *_groups(specs, study)]))
+        rng = np.random.default_rng(models[0].seed)
+        assigned = deal(study, folds, categories, rng, strata)
+        parts = [split(raw, assigned == f, steps, prepare) for f in np.unique(assigned) if f >= 0]
+        seeds = rng.integers(2**32, size=len(parts)).tolist()
+        return cls(assigned, parts, seeds, _doubts(study, stuck, assigned, categories), specs)
+
+    def identity(self) -> dict[str, Any]:
+        """For a checkpoint: the prepared folds, which also stand for `prepare`."""
+        studies = [study for part in self.parts for study in (part.train, part.test)]
+        digests = [
+            fingerprint(s, hash_pandas_object(s.covariates_by_visit.astype(str)).to_numpy())
+            for s in studies
+        ]
+        return {"folds or data": digests}
+
+
+def _groups(specs: Sequence[Specification], study: Study) -> list[str]:
+    """The covariates whose levels have trends of their own."""
+    return [
+        name for spec in specs for name in spec.plugins.mean.groups() if name in study.covariates
+    ]
+
+
+def _doubts(study: Study, stuck: list[str], assigned: np.ndarray, groups: list[str]) -> list[str]:
+    doubts = []
+    if stuck:
+        doubts.append(
+            f"{listing(stuck)} came before bin_times and cannot be undone, so it has seen the "
+            "test subjects. Call bin_times first, or give the steps as prepare=."
+        )
+    if len(alone := np.flatnonzero(assigned < 0)):
+        doubts.append(
+            f"Did not score {count(len(alone), 'subject')} whose level of {listing(groups)} "
+            f"is too rare to be learnt without them: {listing(study.subjects[i] for i in alone)}."
+        )
+    return doubts
+
+
+def deal(
+    study: Study,
+    folds: int,
+    categories: Iterable[str],
+    rng: np.random.Generator,
+    strata: Integers | None = None,
+) -> Integers:
     """Each subject's fold, from 0, or −1 for one that is always trained on.
 
     A model cannot predict for a level of `categories` that it never saw. So the levels are spread
@@ -33,7 +123,8 @@ def deal(study: Study, folds: int, categories: Iterable[str], rng: np.random.Gen
     """
     table = study.covariates
     codes = [table[name].map(as_identifier).factorize(sort=True)[0] for name in categories]
-    order = np.lexsort([rng.permutation(study.n_subjects), *codes])
+    spread = codes if strata is None else [strata, *codes]
+    order = np.lexsort([rng.permutation(study.n_subjects), *spread])
     fold = np.argsort(order) % folds
     for levels in codes:
         for level in np.unique(levels):

@@ -5,6 +5,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.registry import resolve
@@ -34,6 +35,7 @@ class Exam:
         rest: For each of those, a made-up subject with the other visits; None if there is none.
         units: The training subjects' mean and standard deviation.
         measurement: Its likelihoods put counts on their latent scale, for the absolute errors.
+        weights: How many subjects each one counts as, in every sum.
     """
 
     test: Study
@@ -41,12 +43,24 @@ class Exam:
     rest: Study | None
     units: Units
     measurement: Measurement
+    weights: Array
 
     @classmethod
-    def of(cls, train: Study, test: Study, plugins: Plugins | None = None) -> Self:
+    def of(
+        cls,
+        train: Study,
+        test: Study,
+        plugins: Plugins | None = None,
+        weights: pd.Series | None = None,
+    ) -> Self:
+        trained, tested = (
+            None if weights is None else weights[list(one.subjects)].to_numpy()
+            for one in (train, test)
+        )
+        counted = np.ones(test.n_subjects) if tested is None else tested
         likelihood = plugins.likelihood if plugins else resolve(KINDS["likelihood"], "gaussian")
         measurement = Measurement.of(train, likelihood, [])
-        units = Units.of(train, values=measurement.latent(train))
+        units = Units.of(train, trained, measurement.latent(train))
         seen = np.isfinite(test.values).sum(axis=1) > 0
         hidden, others = [], []
         for start, end in zip(test.offsets[:-1], test.offsets[1:], strict=True):
@@ -59,7 +73,7 @@ class Exam:
                     others.append(visits[visits != row])
         rows = np.array(hidden, dtype=np.int64)
         if not hidden:
-            return cls(test, rows, None, units, measurement)
+            return cls(test, rows, None, units, measurement, counted)
         kept = np.concatenate(others)
         rest = attrs.evolve(
             test,
@@ -73,7 +87,7 @@ class Exam:
             origins=None,
             origin_column=None,
         )
-        return cls(test, rows, rest, units, measurement)
+        return cls(test, rows, rest, units, measurement, counted)
 
     @cached_property
     def answers(self) -> Array:
@@ -91,13 +105,13 @@ class Exam:
         """Sums over each subject's hidden values."""
         sums = np.where(np.isnan(self.answers), 0.0, cells).sum(axis=1)
         owners = self.test.visit_subjects[self.rows]
-        return np.bincount(owners, sums, self.test.n_subjects).astype(np.float64)
+        return np.bincount(owners, sums, self.test.n_subjects) * self.weights
 
     def counts(self) -> Array:
         """The number of values behind each subject's sum of each score, (scores, n)."""
         hidden = self._by_subject(np.ones(1))
         whole = np.add.reduceat((~np.isnan(self.test.values)).sum(axis=1), self.test.offsets[:-1])
-        return np.array([hidden, hidden, hidden, whole])
+        return np.array([hidden, hidden, hidden, whole * self.weights])
 
     def baselines(self) -> Array:
         """Each subject's summed absolute errors, (baselines, n).
@@ -142,7 +156,7 @@ class Exam:
         whole = Cohort(test, model_times(grid, test))
         joint = prediction.log_predictive_density(draws, whole, most)
         joint += np.add.reduceat(jacobian.sum(axis=1), test.offsets[:-1])
-        return np.array([*map(self._by_subject, cells), joint])
+        return np.array([*map(self._by_subject, cells), joint * self.weights])
 
 
 def pooled(sums: Array, counts: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.selection.scoring import BASELINES, SCORES, pooled
+from dfa4sil.refits.scoring import BASELINES, SCORES, pooled
 from dfa4sil.study import Study
 
 _GRID = ("n_factors", "penalty")

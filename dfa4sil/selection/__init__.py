@@ -1,1 +1,0 @@
-"""Choosing λ and k by predicting subjects that a fit never saw."""
