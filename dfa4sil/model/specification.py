@@ -24,6 +24,7 @@ from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
+from dfa4sil.model.loadings.anchor import Anchored
 from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.loadings.view_prior import check_views, prior_by_view
 from dfa4sil.model.observation.adjustment import Adjust, plain_adjust
@@ -137,7 +138,11 @@ class Model:
 
 @attrs.frozen(eq=False)
 class Specification:
-    """A study with its units, model times and mean design, and plugins that have seen it."""
+    """A study with its units, model times and mean design, and plugins that have seen it.
+
+    Attributes:
+        anchor: Standardised loadings that were found in these subjects, for the fit to keep to.
+    """
 
     study: Study
     plugins: Plugins
@@ -146,6 +151,7 @@ class Specification:
     design: Array
     measurement: Measurement
     weights: Array | None = None
+    anchor: Array | None = None
 
     @classmethod
     def of(cls, study: Study, plugins: Plugins, weights: Array | None = None) -> Self:
@@ -169,10 +175,15 @@ class Specification:
             times=self.times[rows],
             design=self.design[rows],
             weights=None if self.weights is None else self.weights[subjects],
+            anchor=None,
         )
 
-    def model(self, k: int, penalty: float) -> Model:
-        study, units, plugins = self.study, self.units, self.plugins
+    def guesses(self) -> Array:
+        """Standardised Gaussian guesses at the cells, less the effects; NaN where missing."""
+        return self._first_state()[0]
+
+    def _first_state(self) -> tuple[Array, Array, Cells | None, Sites | None]:
+        study, units = self.study, self.units
         values = units.values(self.measurement.tamed(study))
         sd, cells, sites = self.measurement.effect_sd(study, self.weights), None, None
         if sd.any():
@@ -182,10 +193,16 @@ class Specification:
                 values[hidden.rows, hidden.columns] = sites.latent[hidden.rows, hidden.columns]
             sites = attrs.evolve(sites, effects=first_effects(cells.design, sd, values))
             values -= cells.design @ sites.effects
+        return values, sd, cells, sites
+
+    def model(self, k: int, penalty: float) -> Model:
+        study, units, plugins = self.study, self.units, self.plugins
+        values, sd, cells, sites = self._first_state()
         ragged = Ragged(values, units.times(self.times), study.offsets)
         precision = plugins.mean.precision(self.design.shape[1])
         covariance = Covariance(plugins.kernel, k)
         process = Process(ragged, covariance, self.design, precision, penalty, self.weights)
         effects = None if cells is None else Effects(process, cells.design, sd)
         prior = prior_by_view(plugins.prior, study.biomarker_views)
+        prior = prior if self.anchor is None else Anchored(prior, self.anchor)
         return Model(process, prior, plugins.residual, cells, effects, sites)
