@@ -13,6 +13,7 @@ from dfa4sil.analysis.groups import time_points
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.plots import canvas, marks
+from dfa4sil.plots.at_risk import numbers_at_risk
 from dfa4sil.plots.groups import Groups
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
@@ -36,7 +37,8 @@ def trajectories(
 ) -> Figure:
     """A panel for each factor: a thin line a subject, and each group's mean with its interval.
 
-    A mean ends once fewer than 8 subjects, and less than a quarter of its group, are followed.
+    A mean is drawn while enough of its group are followed to tell it. The numbers at risk stand
+    below the panels, unless those are your own.
 
     Args:
         fit: The fitted model.
@@ -76,7 +78,6 @@ def draw_trajectories(
     colours = [groups.colours[groups.codes[i]] for i in curves]
     # A subject who was seen once has a dot for a line.
     dots = [j for j, curve in enumerate(curves.values()) if len(curve) == 1]
-    bands = []
     for one, factor in zip(axes, factors, strict=True):
         lines = [curve[:, [0, factor]] for curve in curves.values()]
         one.add_collection(LineCollection(lines, colors=colours, linewidths=0.7, alpha=alpha))
@@ -85,15 +86,12 @@ def draw_trajectories(
             one.scatter(x, y, s=7, c=[colours[j] for j in dots], alpha=alpha, linewidths=0)
         if means is not None:
             bounds = means[["estimate", "lower", "upper"]].sel(factor=factor).to_dataarray()
-            bounds = bounds.where(_well_followed(means))
-            bands.append(bounds.to_numpy())
+            bounds = bounds.where(_well_followed(means) & _informative(means, ""))
             for code in range(means.sizes["group"]):
                 _band(one, grid, bounds.isel(group=code).to_numpy(), groups.style(code))
         canvas.zero_line(one)
         one.autoscale_view()
         marks.title(one, fit, factor)
-    if bands and ax is None:
-        _limit(axes[0], np.stack(bands, axis=1), *(curve[:, factors] for curve in curves.values()))
     if 0 < most < study.n_subjects:
         part = f"lines: {len(shown):,} of {study.n_subjects:,} subjects"
         corner: dict[str, Any] = {"ha": "right", "va": "top", "transform": axes[0].transAxes}
@@ -101,6 +99,8 @@ def draw_trajectories(
     canvas.label_edges(axes, canvas.time_label(study), "Factor (SD)", ax is None)
     if means is not None:
         canvas.legend(axes, groups.handles(), ax is None, groups.heading)
+        if ax is None:
+            numbers_at_risk(axes, groups, means, follow_up_ends(study, follow_up))
     return figure
 
 
@@ -144,11 +144,16 @@ def group_differences(
     means = group_trajectories(
         fit, by, grid, reference=reference, bins=bins, follow_up=follow_up, level=level
     )
-    return draw_differences(fit, groups, means, wanted, ax)
+    return draw_differences(fit, groups, means, wanted, follow_up, ax)
 
 
 def draw_differences(
-    fit: Fit, groups: Groups, means: xr.Dataset, factors: list[int], ax: Any = None
+    fit: Fit,
+    groups: Groups,
+    means: xr.Dataset,
+    factors: list[int],
+    follow_up: str | None,
+    ax: Any = None,
 ) -> Figure:
     reference = means.attrs["reference"]
     others = [code for code, label in enumerate(means["group"].to_numpy()) if label != reference]
@@ -161,17 +166,20 @@ def draw_differences(
     bounds = means[["difference", "difference_lower", "difference_upper"]].to_dataarray()
     followed = _well_followed(means)
     bounds = bounds.where(followed & followed.sel(group=reference, drop=True))
+    bounds = bounds.where(_informative(means, "difference_"))
     for one, factor in zip(axes, factors, strict=True):
         for code in others:
             values = bounds.sel(factor=factor).isel(group=code).to_numpy()
             _band(one, means["time"].to_numpy(), values, groups.style(code))
         one.axhline(0, color=canvas.GREY, linewidth=0.8)
         marks.title(one, fit, factor)
-    if ax is None:
-        _limit(axes[0], bounds.sel(factor=factors).isel(group=others).to_numpy())
     canvas.label_edges(axes, canvas.time_label(fit.study), "Difference (SD)", ax is None)
-    heading = f"{groups.heading}: difference from {canvas.plain(reference)}"
-    canvas.legend(axes, [groups.handles()[code] for code in others], ax is None, heading)
+    handles, base = groups.handles(), groups.name(groups.labels.index(reference))
+    for code in others:
+        handles[code].set_label(f"{groups.name(code)} minus {base}")
+    canvas.legend(axes, [handles[code] for code in others], ax is None)
+    if ax is None:
+        numbers_at_risk(axes, groups, means, follow_up_ends(fit.study, follow_up))
     return figure
 
 
@@ -181,13 +189,11 @@ def _well_followed(means: xr.Dataset) -> xr.DataArray:
     return (sizes >= _ENOUGH_SUBJECTS) | (sizes >= sizes.max("time") / 4)
 
 
-def _limit(axes: Axes, bounds: Array, *lines: Array) -> None:
-    """Show every curve, but let the few widest bands, where visits thin out, run off the panel."""
-    estimate, lower, upper = (values[np.isfinite(values)] for values in bounds)
-    if estimate.size:
-        ends = np.quantile(lower, 0.05, method="lower"), np.quantile(upper, 0.95, method="higher")
-        shown = np.concatenate([[0.0, *ends], estimate, *map(np.ravel, lines)])
-        axes.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.06 * np.ptp(shown))
+def _informative(means: xr.Dataset, prefix: str) -> xr.DataArray:
+    """Where a group's band is under three times its usual width. Wider would set the scale."""
+    width = (means[f"{prefix}upper"] - means[f"{prefix}lower"]).mean("factor")
+    usual = width.where(_well_followed(means)).to_pandas().median(axis="columns")
+    return width <= 3 * xr.DataArray(usual)
 
 
 def _factor_panels(ax: Any, count: int) -> tuple[Figure, list[Axes]]:

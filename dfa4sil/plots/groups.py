@@ -1,5 +1,6 @@
 """Subjects in coloured groups, and a fair sample of them where there are too many to draw."""
 
+import re
 from typing import Any, Self
 
 import attrs
@@ -55,6 +56,9 @@ class Groups:
         """Dashes as well as colour, so that groups stay apart in black and white."""
         return {"color": self.colours[code], "linestyle": canvas.DASHES[code % len(canvas.DASHES)]}
 
+    def name(self, code: int) -> str:
+        return group_name(self.heading or "", canvas.plain(self.labels[code], 24))
+
     def handles(self, dashed: bool = True) -> list[Line2D]:
         sizes = np.bincount(self.codes, minlength=len(self.labels))
         return [
@@ -77,6 +81,16 @@ class Groups:
             members = self.codes[shuffled] == code
             rank[members] = np.arange(members.sum())
         return shuffled[np.sort(np.argsort(rank, kind="stable")[:most])]
+
+
+def group_name(by: str, label: str) -> str:
+    """A group in words that stand alone: 'placebo', but 'icu = 1' and 'age ≤ 50'."""
+    if ends := re.fullmatch(r"\((\S+), (\S+)\]", label):
+        return f"{by} {ends[1]} to {ends[2]}"
+    if label.startswith(("≤ ", "> ")):
+        return f"{by} {label}"
+    mute = sum(map(str.isalpha, label)) < 2 or label.lower() in ("yes", "no", "true", "false")
+    return f"{by} = {label}" if mute else label
 
 
 def study_of(source: Study | Fit) -> Study:

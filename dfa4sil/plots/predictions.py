@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.special import bdtr
 
 from dfa4sil.analysis import follow_up_ends
@@ -138,10 +138,12 @@ def biomarker_bands(
 
 
 def _plain_log_ticks(axes: Any) -> None:
-    """1, 2, 5, 10 and not powers of ten, of which a narrow range has none."""
+    """1, 2, 5, 10 and not powers of ten; or even steps, where even those would be few."""
     low, high = axes.get_ylim()
-    if high < 300 * low:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
+    if high < 10 * low:
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
+    elif high < 300 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
 

@@ -1,0 +1,1 @@
+"""The report's sections, each a function from a `Request` to a `Section`. `page` orders them."""
