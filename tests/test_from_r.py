@@ -29,7 +29,7 @@ CALLS = {
     "summaries": lambda fit, n: analysis.subject_summaries(fit, draws=n(4), seed=n(1)),
     "enrich": lambda fit, n: analysis.enrich(fit, n(1), {"p": ["b0", "b1"]}, min_size=n(1)).table,
     "plot": lambda fit, n: len(plots.loading_heatmap(fit, most=n(3)).axes[0].get_yticks()),
-    "refits": lambda fit, n: quick_fit(fit.study, n(1), resamples=n(2), **SHORT).settings,
+    "refits": lambda fit, n: quick_fit(fit.study, n(1), resamples=n(4), **SHORT).settings,
     "folds": lambda fit, n: analysis.cross_validate(
         fit.study, [n(1)], [0], folds=n(2), seed=n(1), draws=n(8), warmup=n(0), **SHORT
     )["mae"].to_dict(),

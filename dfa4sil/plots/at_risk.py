@@ -23,7 +23,7 @@ def numbers_at_risk(axes: list[Axes], groups: Groups, means: xr.Dataset, ends: A
     low, high = np.clip(axes[0].get_xlim(), float(means["time"].min()), float(means["time"].max()))
     ticks = np.array([low])
     if high > low:
-        ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+        ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
         ticks = ticks[(ticks >= low) & (ticks <= high)]
     last = [one for one in axes if (spec := one.get_subplotspec()) and spec.is_last_row()]
 

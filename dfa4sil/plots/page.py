@@ -27,8 +27,8 @@ _MOST_GROUPINGS = 3
 _PARTS: dict[str, list[Callable[[Request], Section]]] = {
     "Results": [
         factors.factors,
-        groups.groups,
         factors.biomarkers,
+        groups.groups,
         relations.relations,
     ],
     "Data and checks": [

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 import dfa4sil
 from dfa4sil import Dfa4silError, analysis, plots
 from dfa4sil.plots import canvas
-from dfa4sil.plots.groups import Groups
+from dfa4sil.plots.groups import Groups, group_name
 from dfa4sil.plots.predictions import Check
 from dfa4sil_plugins.engines import StEM
 from measured import as_views
@@ -118,6 +118,35 @@ def test_each_panel_shows_its_own_factor_and_group_means(fitted):
         difference.axes[0].lines[0].get_ydata(),
         means["estimate"].sel(factor=2)[0] - means["estimate"].sel(factor=2)[1],
     )
+
+
+def test_the_numbers_at_risk_stand_under_their_times(fitted):
+    axes = plots.trajectories(fitted, "sex", factors=1, most=0, follow_up="futime").axes[0]
+    shown = [(text.xy[0], text.get_text()) for text in axes.texts if text.get_text().isdecimal()]
+    table, ticks = fitted.study.covariates, axes.get_xticks()
+    assert len(ticks) > 2
+    assert shown == [
+        (time, str(((table["sex"] == sex) & (table["futime"] >= time)).sum()))
+        for sex in "fm"
+        for time in ticks
+    ]
+
+
+@pytest.mark.parametrize(
+    ("label", "name"),
+    [("0", "x = 0"), ("Yes", "x = Yes"), ("≤ 5", "x ≤ 5"), ("(5, 9]", "x 5 to 9"), ("CD", "CD")],
+)
+def test_a_groups_name_stands_alone(label, name):
+    assert group_name("x", label) == name
+
+
+@pytest.mark.parametrize("biomarker", ["protime", "albumin", "bili"])
+def test_a_log_axis_is_labelled_along_its_length(fitted, biomarker):
+    axes = plots.biomarker_bands(fitted, biomarker, most=3, original_units=True).axes[0]
+    low, high = axes.get_ylim()
+    ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+    assert len(ticks) >= 3
+    assert ticks[-1] / ticks[0] > (high / low) ** 0.5
 
 
 def test_a_sample_keeps_the_small_groups_and_those_with_no_value(raw):

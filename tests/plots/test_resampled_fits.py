@@ -100,6 +100,8 @@ def test_stability_cannot_be_drawn_without_refits(fitted):
 def test_the_report(resampled, tmp_path):
     text = resampled.report(tmp_path / "report.html").read_text("utf-8")
     assert "<h2>Stable factors: 2 of 3" in text
+    assert text.index("<h2>Findings") < text.index("<h2>Stable factors")
+    assert "Read the unstable factor 3 with caution" in text
     assert 'alt="Stability"' in text
     assert "<h3>Factor 3 (unstable)</h3>" in text
     assert "refitted to 4 random halves" in text
@@ -121,10 +123,13 @@ def test_refits_that_disagree_widen_shares_and_differences(resampled):
     assert (widths(altered(resampled, swap)) > 1.5 * widths(resampled)).all()
 
 
-def test_one_wide_band_does_not_set_the_scale(resampled):
+def test_a_late_wide_band_neither_sets_the_scale_nor_runs_off_it(resampled):
     times = [*np.linspace(0.1, 0.9, 20), 3]
     axes = plots.group_differences(resampled, "arm", times=times, follow_up=None).axes[0]
-    assert axes.get_ylim()[1] < 0.6 * axes.dataLim.y1
+    means = analysis.group_trajectories(resampled, "arm", times, follow_up=None)
+    low, high = axes.get_ylim()
+    assert low < axes.dataLim.y0 < axes.dataLim.y1 < high < 0.6 * means["difference_upper"].max()
+    assert np.isfinite(axes.lines[0].get_ydata()).tolist() == [True] * 20 + [False]
 
 
 def test_runs_of_factors_are_joined():
