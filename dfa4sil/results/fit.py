@@ -22,7 +22,7 @@ from dfa4sil.results.notebook import fit_as_html
 from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
 from dfa4sil.results.text import describe_fit
-from dfa4sil.runtime.arguments import check_amount, check_count
+from dfa4sil.runtime.arguments import check_amount, check_count, is_whole
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.netcdf import write_netcdf
 from dfa4sil.study import Study
@@ -229,7 +229,8 @@ class Fit:
         """
         times, (cohort, chosen) = as_times(times), self._choose(subjects, None)
         n = check_count("draws", draws, 1)
-        rng = np.random.default_rng(self._settings["seed"] if seed is None else seed)
+        seed = self._settings["seed"] if seed is None else seed
+        rng = np.random.default_rng(int(seed) if is_whole(seed) else seed)
         values = prediction.sample_factors(self._draws, cohort, chosen, times, n, rng)
         return xr.DataArray(values, {"draw": np.arange(n), **self._grid(cohort, chosen, times)})
 
