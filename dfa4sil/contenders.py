@@ -40,6 +40,8 @@ class Contender:
     def describe(self) -> dict[str, Any]:
         """As plain data, to tell whether a file's runs were made with this setting."""
         plain = {k: describe_plugin(v) if k in KINDS else v for k, v in self.arguments.items()}
+        if plain.get("cluster", "") is None:
+            del plain["cluster"]  # as in a file of an earlier release
         return plain if self.function is None else plain | {"function": _name(self.function)}
 
 

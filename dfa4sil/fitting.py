@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
-from dfa4sil.inference.checkpoint import Checkpoint, fingerprint
+from dfa4sil.inference.checkpoint import Checkpoint, digest, fingerprint
 from dfa4sil.interfaces import (
     Alignment,
     Engine,
@@ -58,6 +58,7 @@ def fit(
     resamples: int = 0,
     start: Any = None,
     weights: Any = None,
+    cluster: str | None = None,
     workers: int | None = None,
     executor: Any = None,
     checkpoint: PathLike | None = None,
@@ -99,6 +100,8 @@ def fit(
             (biomarker, factor) loadings in the study's units, as a table, an array or a file.
         weights: How many subjects each one counts as, for `engine="variational"`: in the order of
             `study.subjects`, by subject, or as the name of a covariate.
+        cluster: A covariate, such as the family or the site, whose subjects are not independent.
+            They stay together in the refits and the folds, and count as one in standard errors.
         workers: Threads, and processes for the refits. The default is one for each core.
         executor: A `concurrent.futures.Executor` or a Dask client, for the refits and the search
             of `penalty="cv"`.
@@ -161,5 +164,7 @@ def _identity(plan: Plan, given: Settings) -> dict[str, Any]:
     """What a checkpoint must share with this call. It is known before k is."""
     spec = plan.spec
     data = fingerprint(spec.study, np.append(spec.design, spec.measurement.numbers(spec.study)))
+    clusters = given.clusters_of(spec.study)
+    data += "" if clusters is None else digest(clusters)
     as_given = {"n_factors": given.n_factors, "max_sweeps": given.max_sweeps}
     return plan.record() | as_given | {"data": data}

@@ -8,7 +8,7 @@ import pandas as pd
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.checkpoint import digest
 from dfa4sil.inference.weights import subject_weights
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.descriptions import describe_plugin
 from dfa4sil.model.specification import KINDS, Plugins
 from dfa4sil.presets import PAPER_PLUGINS, with_preset
@@ -16,12 +16,13 @@ from dfa4sil.runtime.arguments import check_amount, check_count, is_whole
 from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.threads import available_cores
 from dfa4sil.study import Study
+from dfa4sil.study.clusters import cluster_codes
 
 FEWEST_SPLITS = 2
 # With the plugins, `adjust` and the weights, these decide the result.
 RECORDED = (
     *("n_factors", "seed", "penalty", "chains", "draws", "warmup"),
-    *("max_sweeps", "resamples", "preset"),
+    *("max_sweeps", "resamples", "preset", "cluster"),
 )
 
 
@@ -80,6 +81,7 @@ class Settings:
     resamples: int = attrs.field(default=0, converter=_resamples)
     start: Any = None
     weights: pd.Series | None = None
+    cluster: str | None = None
 
     # How the machine is used. None of it changes the result.
     workers: int = attrs.field(default=None, converter=_workers)
@@ -101,6 +103,11 @@ class Settings:
         if (weights := subject_weights(given.get("weights"), study, plugins.engine)) is not None:
             given["weights"] = pd.Series(weights, list(study.subjects))
         settings = cls(plugins=plugins, **given)
+        if (clusters := settings.clusters_of(study)) is not None and not clusters.any():
+            raise Dfa4silError(
+                f"cluster={settings.cluster!r} puts every subject in one cluster, which leaves "
+                "nothing to estimate an error from. Leave it out."
+            )
         if settings.max_sweeps is None:
             return settings
         most = check_count("max_sweeps", settings.max_sweeps, settings.draws)
@@ -119,6 +126,9 @@ class Settings:
 
     def weights_of(self, study: Study) -> Array | None:
         return subject_weights(self.weights, study, self.plugins.engine)
+
+    def clusters_of(self, study: Study) -> Integers | None:
+        return cluster_codes(study, self.cluster)
 
     def record(self) -> dict[str, Any]:
         """What decides the result, but for the start, as plain data."""

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 import dfa4sil
@@ -33,7 +34,9 @@ def sample():
     }
     study = dfa4sil.join({name: as_study(part) for name, part in views.items()}).transform("log")
     study = study.censor(lower={"b0": float(np.nanquantile(study.values[:, 0], 0.2))})
-    return quiet_fit(study, None, preset="robust", adjust=["arm"], draws=8, resamples=4, workers=1)
+    study = attrs.evolve(study, covariates=study.covariates.assign(family=np.arange(12) // 2))
+    options = {"adjust": ["arm"], "cluster": "family", "weights": 1 + np.arange(12) % 3 / 4}
+    return quiet_fit(study, None, preset="robust", draws=8, resamples=4, workers=1, **options)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ from dfa4sil.settings import Settings
 from dfa4sil.study import Study
 from dfa4sil.study.wording import listing, suggest
 
-_OPTIONS = ("preset", *KINDS, "adjust", "weights", *SHORT_CHAINS, "max_sweeps", "time_limit")
+_OPTIONS: tuple[str, ...] = ("preset", *KINDS, "adjust", "weights", "cluster")
+_OPTIONS += (*SHORT_CHAINS, "max_sweeps", "time_limit")
 
 
 def cross_validate(
@@ -63,6 +64,7 @@ def cross_validate(
         **fit_options: The `preset`, plugins, `adjust`, `weights`, `chains`, `draws`, `warmup`,
             `max_sweeps` and `time_limit` of each fit. The default is one chain of 100 draws. No
             fit is resampled, since that changes no prediction. Weights count in the scores too.
+            With `cluster`, whole clusters are held out, and are the sample of the standard errors.
 
     Returns:
         Over (n_factors, penalty): `mae`, `log_density` and `coverage` of the hidden visits and

@@ -75,6 +75,7 @@ def compare_models(
     seed = saved.seed(seed)
     shared = {"seed": seed, "weights": options.pop("weights", None), "time_limit": time_limit}
     shared |= {"executor": executor, "workers": workers, "progress": progress}
+    shared["cluster"] = options.pop("cluster", None)
     chosen = _settings(study, settings, SHORT_CHAINS | {"n_factors": n_factors} | options, shared)
     held, exams = held_out(study, folds, models := list(chosen.values()), prepare)
     for name, one in chosen.items():
@@ -117,6 +118,8 @@ def _settings(
                 "since it must predict new subjects; dfa4sil.compare takes functions."
             )
         with _naming(name):
+            if setting.arguments["cluster"] is not None:
+                raise Dfa4silError("All settings share the folds, so give cluster= beside them.")
             arguments = setting.arguments | shared | {"resamples": 0}
             chosen[name] = for_prediction(Settings.of(study, **arguments))
     return chosen

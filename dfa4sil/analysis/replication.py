@@ -241,6 +241,8 @@ def _refit(fit: Fit, study: Study, shared: list[str], options: dict[str, Any]) -
     if unknown := [name for name in options if name not in taken]:
         raise Dfa4silError(f"{unknown[0]}= is not an argument of dfa4sil.fit, nor of this call.")
     settings = same_arguments(fit, options)
+    if "cluster" not in options and settings.get("cluster") not in study.covariates_by_visit:
+        settings["cluster"] = None
     if "n_factors" not in options and fit.n_factors >= len(shared):
         raise Dfa4silError(
             f"The cohorts share {len(shared)} biomarkers, too few for {fit.n_factors} factors. "

@@ -38,10 +38,11 @@ def likelihood(texts: Sequence[str]) -> Any:
 
 
 def covariates(options: dict[str, Any]) -> list[str]:
-    """Those that the likelihoods and `adjust` among these arguments of `fit` name."""
+    """Those that the likelihoods, `adjust` and `cluster` among these arguments of `fit` name."""
     chosen, adjust = options.get("likelihood", {}), options.get("adjust", [])
     plugins = chosen.values() if isinstance(chosen, dict) else [chosen]
     groups = adjust.values() if isinstance(adjust, dict) else [adjust]
+    groups = [*groups, [options["cluster"]] if "cluster" in options else []]
     return [name for names in (*groups, *(one.covariates() for one in plugins)) for name in names]
 
 

@@ -249,6 +249,7 @@ class Model:
         residual: What the factors leave of each biomarker.
         likelihood: How values are measured: gaussian, student_t or counts; or VIEW=NAME, repeated.
         adjust: Covariates whose effects the model estimates, as plate,age or protein=plate.
+        cluster: The column, such as family or site, whose subjects are not independent.
         engine: How the kernel and mean are estimated, such as stem:iterations=200.
         alignment: How the factors' signs and labels are matched between draws.
         time_grid: Where the model places the visits, such as reference:size=8.
@@ -261,6 +262,7 @@ class Model:
     residual: str | None = None
     likelihood: Texts = None
     adjust: Names = None
+    cluster: str | None = None
     engine: str | None = None
     alignment: str | None = None
     time_grid: str | None = None
@@ -274,7 +276,7 @@ class Model:
             made["likelihood"] = measuring.likelihood(self.likelihood)
         if self.adjust:
             made["adjust"] = measuring.by_view("--adjust", self.adjust, "protein=plate")
-        return made | bare | given(preset=self.preset)
+        return made | bare | given(preset=self.preset, cluster=self.cluster)
 
 
 @Parameter(name="*", group=Group("Running", sort_key=5))

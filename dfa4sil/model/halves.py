@@ -6,11 +6,16 @@ from numpy.typing import NDArray
 from dfa4sil.interfaces import Integers
 
 
-def halves(visits: Integers, splits: int, rng: np.random.Generator) -> NDArray[np.bool_]:
+def halves(
+    visits: Integers, splits: int, rng: np.random.Generator, clusters: Integers | None = None
+) -> NDArray[np.bool_]:
     """Who is in each half, (splits, 2, n), given each subject's number of visits.
 
     Subjects with like numbers of visits are paired off and parted, so the halves are alike in size.
+    With `clusters`, each subject's from 0, whole clusters are.
     """
+    if clusters is not None:
+        return halves(np.bincount(clusters, visits).astype(np.int64), splits, rng)[..., clusters]
     n = len(visits)
     first = np.empty((splits, n), dtype=bool)
     for row in first:

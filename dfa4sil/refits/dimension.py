@@ -18,7 +18,7 @@ from dfa4sil.model.factors.labels import congruence
 from dfa4sil.model.halves import halves
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.specification import Specification
-from dfa4sil.refits.halves import FEWEST_SUBJECTS
+from dfa4sil.refits.halves import FEWEST_SUBJECTS, check_clusters
 from dfa4sil.refits.route import Runner
 from dfa4sil.results.stability import STABLE, at_full_size
 from dfa4sil.stages import Plan
@@ -81,8 +81,10 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
             f"Choosing the number of factors compares halves of the study, and needs "
             f"{FEWEST_SUBJECTS} subjects; it has {study.n_subjects}. Give n_factors."
         )
+    clusters = runner.settings.clusters_of(study)
+    check_clusters(clusters, "Choosing the number of factors", "Give n_factors")
     splits = _SPLITS_IF_LARGE if study.n_subjects > _LARGE else _SPLITS
-    members = halves(np.diff(study.offsets), splits, np.random.default_rng(0))
+    members = halves(np.diff(study.offsets), splits, np.random.default_rng(0), clusters)
     pairs = [[_levels(spec.subset(half)) for half in pair] for pair in members]
     p, visits = study.n_biomarkers, int((members @ np.diff(study.offsets)).min())
     # Ledermann's bound: more factors have more parameters than the correlations that they explain.

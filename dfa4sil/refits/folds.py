@@ -58,11 +58,15 @@ class Folds:
         prepare: Prepare | None = None,
         strata: Integers | None = None,
     ) -> Self:
-        """The first model gives the seed. Each code in `strata`, by subject, is spread evenly."""
-        if (folds := check_count("folds", folds, 2)) > study.n_subjects:
-            raise Dfa4silError(
-                f"folds={folds} needs as many subjects, and the study has {study.n_subjects}."
-            )
+        """The first model gives the seed and the clusters.
+
+        Each code in `strata`, by subject, is spread evenly.
+        """
+        clusters = models[0].clusters_of(study)
+        units = study.n_subjects if clusters is None else clusters.max() + 1
+        if (folds := check_count("folds", folds, 2)) > units:
+            noun = "subjects" if clusters is None else "clusters"
+            raise Dfa4silError(f"folds={folds} needs as many {noun}, and the study has {units}.")
         raw, steps, stuck = unprepared(study)
         # Only to learn which covariates have levels: no value of this reaches a fold.
         with warnings.catch_warnings():
@@ -72,7 +76,13 @@ class Folds:
         specs = [Specification.of(whole, model.plugins) for model in models]
         categories = list(dict.fromkeys([*regressed_categories(whole), *_groups(specs, study)]))
         rng = np.random.default_rng(models[0].seed)
-        assigned = deal(study, folds, categories, rng, strata)
+        assigned = deal(study, folds, categories, rng, strata, clusters)
+        if (assigned < 0).all():
+            raise Dfa4silError(
+                f"No subject can be held out: its level of {listing(categories)} could not be "
+                "learnt without it, or without its cluster. Leave that out of regress_out and of "
+                "the mean, or leave cluster= out."
+            )
         parts = [split(raw, assigned == f, steps, prepare) for f in np.unique(assigned) if f >= 0]
         seeds = rng.integers(2**32, size=len(parts)).tolist()
         return cls(assigned, parts, seeds, _doubts(study, stuck, assigned, categories), specs)
@@ -115,21 +125,24 @@ def deal(
     categories: Iterable[str],
     rng: np.random.Generator,
     strata: Integers | None = None,
+    clusters: Integers | None = None,
 ) -> Integers:
     """Each subject's fold, from 0, or −1 for one that is always trained on.
 
     A model cannot predict for a level of `categories` that it never saw. So the levels are spread
-    evenly over the folds, and a subject whose level is in no other fold stays in training.
+    evenly over the folds, and a subject whose level is in no other fold stays in training. The
+    subjects of a cluster go together, and clusters of like sizes go to different folds.
     """
     table = study.covariates
     codes = [table[name].map(as_identifier).factorize(sort=True)[0] for name in categories]
-    spread = codes if strata is None else [strata, *codes]
-    order = np.lexsort([rng.permutation(study.n_subjects), *spread])
-    fold = np.argsort(order) % folds
+    units = np.arange(study.n_subjects) if clusters is None else clusters
+    sizes = np.bincount(units)
+    spread = [np.bincount(units, one) / sizes for one in (strata, *codes) if one is not None]
+    fold = np.argsort(np.lexsort([rng.permutation(len(sizes)), sizes, *spread]))[units] % folds
     for levels in codes:
         for level in np.unique(levels):
             if len(set(fold[levels == level])) == 1:
-                fold[np.argmax(levels == level)] = -1
+                fold[units == units[np.argmax(levels == level)]] = -1
     return fold
 
 

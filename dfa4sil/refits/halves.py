@@ -18,7 +18,7 @@ from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.supplied import supplies_draws
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.halves import halves
 from dfa4sil.model.outcome import Refits
 from dfa4sil.refits.route import Runner, can_travel
@@ -33,12 +33,23 @@ FEWEST_SUBJECTS = 6
 _AVERAGED_SWEEPS = 60
 
 
+def check_clusters(clusters: Integers | None, task: str, way_out: str) -> None:
+    if clusters is not None and (found := clusters.max() + 1) < FEWEST_SUBJECTS:
+        raise Dfa4silError(
+            f"{task} parts the clusters into halves, and needs {FEWEST_SUBJECTS} of them; cluster= "
+            f"gives {found}. {way_out}. Or, for a few sites, use adjust= in place of cluster=."
+        )
+
+
 def check_halves(plan: Plan) -> None:
     """Refuse refits that cannot be made, before the whole study is fitted."""
     study, k, settings = plan.spec.study, plan.k, plan.settings
     if not settings.resamples:
         return
-    smaller = np.sort(np.diff(study.offsets))[::-1][1::2].sum()
+    clusters, visits = settings.clusters_of(study), np.diff(study.offsets)
+    check_clusters(clusters, "Resampling", "Use resamples=0, and go without stability")
+    sizes = visits if clusters is None else np.bincount(clusters, visits)
+    smaller = int(np.sort(sizes)[::-1][1::2].sum())
     if study.n_subjects < FEWEST_SUBJECTS or smaller < k + 2:
         raise Dfa4silError(
             f"Resampling fits halves of the study, and needs {FEWEST_SUBJECTS} subjects and "
@@ -54,8 +65,9 @@ def check_halves(plan: Plan) -> None:
 
 def refit_halves(plan: Plan, driver: Driver, rng: np.random.Generator) -> Refits:
     """The refits of the fit that `driver` has made, within its time limit and its checkpoint."""
-    settings = plan.settings
-    members = halves(np.diff(plan.spec.study.offsets), settings.resamples // 2, rng)
+    settings, study = plan.settings, plan.spec.study
+    clusters = settings.clusters_of(study)
+    members = halves(np.diff(study.offsets), settings.resamples // 2, rng, clusters)
     seeds = rng.integers(2**63, size=members.shape[:2])
     # With a checkpoint a refit may end, or a short limit would never let one pass.
     limit = settings.time_limit if driver.checkpoint.path is None else None

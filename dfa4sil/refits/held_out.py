@@ -22,7 +22,7 @@ def for_prediction(settings: Settings) -> Settings:
 def held_out(
     study: Study, folds: int, models: Sequence[Settings], prepare: Prepare | None
 ) -> tuple[Folds, list[Exam]]:
-    """The folds, and the exam of each one's test subjects. The models share their weights."""
+    """The folds, and each one's exam. The models share weights and clusters."""
     dealt = Folds.of(study, folds, models, prepare)
     # All models are marked on one scale: the latent one only if they share it.
     linked = {spec.measurement.continuous(spec.study).any(axis=0).tobytes() for spec in dealt.specs}
@@ -33,7 +33,11 @@ def held_out(
             "only for large counts."
         )
     scale = models[0].plugins if len(linked) == 1 else None
-    exams = [Exam.of(part.train, part.test, scale, models[0].weights) for part in dealt.parts]
+    weights, clusters_of = models[0].weights, models[0].clusters_of
+    exams = [
+        Exam.of(part.train, part.test, scale, weights, clusters_of(part.test))
+        for part in dealt.parts
+    ]
     if sum(np.count_nonzero(exam.counts()[0]) for exam in exams) < 2:
         raise Dfa4silError(
             "Cross-validation predicts each visit from the subject's others, so it needs two "

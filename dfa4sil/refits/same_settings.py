@@ -16,7 +16,13 @@ from dfa4sil.settings import RECORDED, Settings
 
 def same_settings(fit: Fit, **changes: Any) -> Settings:
     """The fit's settings, with its k and λ, for refits on its own subjects."""
-    return Settings.of(fit.study, **same_arguments(fit, changes))
+    weights = contents(fit).weights
+    if weights is None and "weights" in fit.settings and "weights" not in changes:
+        raise Dfa4silError(
+            "This fit was weighted, and its file, from an earlier release, does not hold the "
+            "weights. Fit it again."
+        )
+    return Settings.of(fit.study, **{"weights": weights} | same_arguments(fit, changes))
 
 
 def same_arguments(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:

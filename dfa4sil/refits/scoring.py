@@ -36,6 +36,7 @@ class Exam:
         units: The training subjects' mean and standard deviation.
         measurement: Its likelihoods put counts on their latent scale, for the absolute errors.
         weights: How many subjects each one counts as, in every sum.
+        clusters: Each subject's, from 0. Every sum is over a cluster; by default, one subject.
     """
 
     test: Study
@@ -44,6 +45,7 @@ class Exam:
     units: Units
     measurement: Measurement
     weights: Array
+    clusters: Integers
 
     @classmethod
     def of(
@@ -52,12 +54,16 @@ class Exam:
         test: Study,
         plugins: Plugins | None = None,
         weights: pd.Series | None = None,
+        clusters: Integers | None = None,
     ) -> Self:
         trained, tested = (
             None if weights is None else weights[list(one.subjects)].to_numpy()
             for one in (train, test)
         )
-        counted = np.ones(test.n_subjects) if tested is None else tested
+        counted = (
+            np.ones(test.n_subjects) if tested is None else tested,
+            np.arange(test.n_subjects) if clusters is None else clusters,
+        )
         likelihood = plugins.likelihood if plugins else resolve(KINDS["likelihood"], "gaussian")
         measurement = Measurement.of(train, likelihood, [])
         units = Units.of(train, trained, measurement.latent(train))
@@ -73,7 +79,7 @@ class Exam:
                     others.append(visits[visits != row])
         rows = np.array(hidden, dtype=np.int64)
         if not hidden:
-            return cls(test, rows, None, units, measurement, counted)
+            return cls(test, rows, None, units, measurement, *counted)
         kept = np.concatenate(others)
         rest = attrs.evolve(
             test,
@@ -87,7 +93,7 @@ class Exam:
             origins=None,
             origin_column=None,
         )
-        return cls(test, rows, rest, units, measurement, counted)
+        return cls(test, rows, rest, units, measurement, *counted)
 
     @cached_property
     def answers(self) -> Array:
@@ -101,17 +107,20 @@ class Exam:
         sides = self.test.censored[self.rows]
         return np.abs(self.answers - within_reach(guesses, self.answers, sides))
 
+    def _totals(self, by_subject: np.ndarray) -> Array:
+        return np.bincount(self.clusters, by_subject * self.weights).astype(np.float64)
+
     def _by_subject(self, cells: Array) -> Array:
         """Sums over each subject's hidden values."""
         sums = np.where(np.isnan(self.answers), 0.0, cells).sum(axis=1)
         owners = self.test.visit_subjects[self.rows]
-        return np.bincount(owners, sums, self.test.n_subjects) * self.weights
+        return self._totals(np.bincount(owners, sums, self.test.n_subjects))
 
     def counts(self) -> Array:
         """The number of values behind each subject's sum of each score, (scores, n)."""
         hidden = self._by_subject(np.ones(1))
         whole = np.add.reduceat((~np.isnan(self.test.values)).sum(axis=1), self.test.offsets[:-1])
-        return np.array([hidden, hidden, hidden, whole * self.weights])
+        return np.array([hidden, hidden, hidden, self._totals(whole)])
 
     def baselines(self) -> Array:
         """Each subject's summed absolute errors, (baselines, n).
@@ -156,11 +165,11 @@ class Exam:
         whole = Cohort(test, model_times(grid, test))
         joint = prediction.log_predictive_density(draws, whole, most)
         joint += np.add.reduceat(jacobian.sum(axis=1), test.offsets[:-1])
-        return np.array([*map(self._by_subject, cells), joint * self.weights])
+        return np.array([*map(self._by_subject, cells), self._totals(joint)])
 
 
 def pooled(sums: Array, counts: Array) -> tuple[Array, Array]:
-    """A mean over values and its standard error, with subjects (the last axis) as the sample.
+    """A mean over values and its standard error, with clusters (the last axis) as the sample.
 
     The mean is r = Σ s_i / Σ c_i, and its variance n/(n − 1)·Σ(s_i − r·c_i)² / (Σ c_i)².
     """

@@ -149,7 +149,7 @@ def _path(
     train: Study, exam: Exam, settings: Settings, k: int, grid: tuple[float, ...], level: float
 ) -> tuple[Array, Array]:
     """One fold's marks at each rising λ, and whether its engine failed to settle."""
-    marks = np.empty((len(grid), len(SCORES), exam.test.n_subjects))
+    marks = np.empty((len(grid), len(SCORES), exam.clusters.max() + 1))
     unsettled, fit = np.zeros(len(grid)), None
     for j, penalty in enumerate(grid):
         # One seed for every λ, so that their differences share most of the Monte Carlo error.

@@ -10,12 +10,13 @@ from dfa4sil import __version__
 from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.correlations import change_over_time
-from dfa4sil.results.diagnostics import diagnose, never_resampled, once_resampled
+from dfa4sil.results.diagnostics import diagnose, never_resampled, once_resampled, with_clusters
 from dfa4sil.results.draws import relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
 from dfa4sil.results.resampled import resampling_group, sure_of_sign
 from dfa4sil.results.stability import stability
 from dfa4sil.results.summaries import summarise
+from dfa4sil.study.clusters import cluster_codes
 
 _DRAW = ("chain", "draw")
 # Beyond this, a variance in the study's units would overflow single precision.
@@ -112,6 +113,8 @@ def assemble(
         "time_span": units.span,
         "model_time": ("visit", spec.times),
     }
+    if spec.weights is not None:
+        constants["weight"] = ("subject", spec.weights)
     factors = np.arange(1, k + 1)
     labels = {"chain": np.arange(chains), "draw": np.arange(n), "factor": factors}
     labels |= {"other_factor": factors, "iteration": np.arange(1, len(outcome.trace["sweeps"]) + 1)}
@@ -140,6 +143,8 @@ def assemble(
         )
         groups["estimate"]["inclusion"] *= sure_of_sign(middle, np.concatenate(halves))
         found = once_resampled(found, refits, groups["stability"]["stable"].to_numpy())
+    if (clusters := cluster_codes(spec.study, settings["cluster"])) is not None:
+        found = with_clusters(found, settings["cluster"], clusters, "resampling" in groups)
     if "choice_of_k" in searches:
         found["shared_structure"] = bool(searches["choice_of_k"]["chosen"])
     groups["diagnostics"] = found

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import xarray as xr
 
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import new_cohort
 from dfa4sil.study import Study
+from dfa4sil.study.clusters import cluster_codes
 
 if TYPE_CHECKING:
     from dfa4sil.results.fit import Fit
@@ -23,12 +25,14 @@ class Contents:
         draws: The posterior draws, in the sampler's terms.
         refits: The estimates from halves of the subjects, if the fit was resampled.
         cohort: The fitted subjects, with their visits where the model places them.
+        clusters: Each subject's, from 0, if the fit was given `cluster=`.
     """
 
     tree: xr.DataTree
     draws: Draws
     refits: Draws | None
     cohort: Cohort
+    clusters: Integers | None
 
     @classmethod
     def of(
@@ -37,7 +41,9 @@ class Contents:
         made = tree, settings, plugins, study
         refits = Draws(*made, refits=True) if "resampling" in tree.children else None
         cohort = Cohort(study, tree["constant_data"]["model_time"].to_numpy())
-        return cls(tree, Draws(*made), refits, cohort)
+        return cls(
+            tree, Draws(*made), refits, cohort, cluster_codes(study, settings.get("cluster"))
+        )
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -50,6 +56,12 @@ class Contents:
     @property
     def stability(self) -> xr.Dataset | None:
         return None if self.refits is None else self.tree["stability"].to_dataset()
+
+    @property
+    def weights(self) -> Array | None:
+        """By subject. Formats 1 and 2 did not keep them."""
+        weights = self.tree["constant_data"].to_dataset().get("weight")
+        return None if weights is None else weights.to_numpy()
 
     def cohort_of(self, history: Study | None) -> Cohort:
         """The subjects of `history`, with the fit's biomarkers, or else the fitted ones."""

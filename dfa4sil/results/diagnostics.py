@@ -14,6 +14,7 @@ from dfa4sil.results.evidence import evidence, persistence, posterior_mean
 from dfa4sil.results.verdict import doubts_of, with_doubts
 from dfa4sil.study import stray_times
 from dfa4sil.study.censoring import wholly_censored
+from dfa4sil.study.clusters import effective_number
 from dfa4sil.study.confounding import confounded
 
 WORST_R_HAT = 1.05
@@ -30,6 +31,8 @@ _COLLINEAR = 0.97
 _MOSTLY_ZERO = 0.9
 # It is 1 if the model holds, and chance seldom doubles a variance.
 _MOST_INFLATION = 2.0
+# Ten splits of so many clusters have about 6 degrees of freedom, and are given 10.
+_FEW_CLUSTERS = 15
 _TRY_THE_PRESET = ' preset="robust" allows for this, and tells which factors are stable.'
 
 
@@ -127,6 +130,17 @@ def never_resampled(found: xr.Dataset, refits: Refits, total: int) -> xr.Dataset
     figures = {"count": len(refits.errors), "total": total, "error": refits.errors[0]}
     advice = "Mend that, or use fewer factors, and fit again."
     return with_doubts(found, [*doubts_of(found), Doubt("no_refits", (), figures, advice)])
+
+
+def with_clusters(found: xr.Dataset, name: str, codes: Integers, resampled: bool) -> xr.Dataset:
+    """The diagnostics with what `cluster=` could not do."""
+    doubts = doubts_of(found)
+    if (worth := effective_number(codes)) < _FEW_CLUSTERS:
+        figures = {"name": name, "count": codes.max() + 1, "worth": worth}
+        doubts.append(Doubt("few_clusters", (), figures, "For a few sites, adjust= is safer."))
+    if not resampled:
+        doubts.append(Doubt("clusters_unused", (), {"name": name}, "Give resamples=20."))
+    return with_doubts(found, doubts)
 
 
 def _rotation_doubts(check: RotationCheck, spec: Specification, way_out: str) -> list[Doubt]:

@@ -115,6 +115,16 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "A covariate in adjust= is confounded: {pairs}. Its effects are hard to tell from a real "
         "trend or difference, and may take that away.",
     ),
+    "few_clusters": (
+        Gravity.DATA,
+        "cluster={name!r} gives only {count} clusters, worth {worth:.0f} of equal size. Errors "
+        "that rest on so few are rough, and intervals may be too narrow.",
+    ),
+    "clusters_unused": (
+        Gravity.DATA,
+        "Without refits, the fit's own intervals, such as those of the loadings, still take the "
+        "subjects of one {name!r} as independent. Tests and cross-validation allow for them.",
+    ),
     "whole_numbers": (
         Gravity.DATA,
         "All values{where} are whole numbers, and were fitted as continuous.",

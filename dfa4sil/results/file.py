@@ -9,7 +9,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.netcdf import UNREADABLE, read_netcdf
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUPS = (
     "posterior",
     "sample_stats",
@@ -38,7 +38,7 @@ def read_tree(path: PathLike) -> xr.DataTree:
         raise damaged(path, error) from None
     if missing := [name for name in _GROUPS if name not in tree.children]:
         raise damaged(path, f"it has no group {missing[0]!r}")
-    # Format 2 only adds to format 1, and whatever reads an addition allows for its absence.
+    # Each format only adds to the one before, and its readers allow for an absence.
     tree.attrs["format_version"] = FORMAT_VERSION
     return tree
 

@@ -35,6 +35,8 @@ def overview(fit: "Fit") -> list[str]:
     plugins = ", ".join(f"{kind}={_named(settings[kind])}" for kind in KINDS if kind in settings)
     if adjust := settings.get("adjust"):
         plugins += f", adjust={adjust}"
+    if cluster := settings.get("cluster"):
+        plugins += f", cluster={cluster}"
     if settings.get("preset", "paper") != "paper":
         plugins = f"preset={settings['preset']}: {plugins}"
     draws = f"{sizes['chain']} chains of {sizes['draw']} draws"
