@@ -23,8 +23,8 @@ stopifnot(
 
 # What the page says of columns that reticulate changes.
 odd <- data.frame(
-  id = c(1, 1, 2, 2, 3, 3), day = as.difftime(c(0, 1), units = "weeks"), a = c(1, 4, 2, 7, 3, 5),
-  b = c(6, 2, 8, 1, 4, 4), ill = rep(c(TRUE, NA, FALSE), each = 2),
+  id = c(1, 1, 2, 2, 3, 3), day = as.difftime(rep(0:1, 3), units = "weeks"),
+  a = c(1, 4, 2, 7, 3, 5), b = c(6, 2, 8, 1, 4, 4), ill = rep(c(TRUE, NA, FALSE), each = 2),
   born = rep(as.Date(c("1950-01-01", NA, "1960-01-01")), each = 2)
 )
 saveRDS(odd, "odd.rds")

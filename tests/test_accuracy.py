@@ -70,7 +70,7 @@ def test_the_published_workbook_fits(reference_data):
     )
     for version in (study, study.bin_times(1)):
         fit = quick_fit(version, draws=8)
-        assert np.isfinite(fit.predict(version.to_dataframe()[:3]).to_array()).all()
+        assert np.isfinite(fit.predict(version.to_dataframe()[:3]).to_dataarray()).all()
         assert (fit.diagnostics()["n_biomarkers"] >= 3).all()
 
 

@@ -56,3 +56,9 @@ def test_heavy_libraries_load_on_first_use():
         "print(*{'numba', 'matplotlib', 'arviz', 'arviz_stats'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
+def test_no_code_calls_what_newer_xarray_deprecates():
+    """The xarray that Python 3.11 can have does not warn of it yet."""
+    sources = [path for folder in ("dfa4sil", "plugins") for path in (ROOT / folder).rglob("*.py")]
+    assert [path.name for path in sources if ".to_array(" in path.read_text("utf-8")] == []

@@ -167,7 +167,7 @@ def assert_finite(fit):
         fit.trajectories([0, 50]),
         fit.predict(at),
     ):
-        assert np.isfinite(answer.to_array()).all()
+        assert np.isfinite(answer.to_dataarray()).all()
     assert np.isfinite(fit.diagnostics()["r_hat"]).all()
 
 

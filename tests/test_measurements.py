@@ -106,7 +106,7 @@ def test_counts_beat_log_ratios_and_are_predicted_as_counts():
     ratios = exact_fit(train._take(np.flatnonzero(train.values.any(axis=1))).transform("clr"))
     assert measured.loading_error(fit, truth) < 0.5 * measured.loading_error(ratios, truth)
     at = study.to_dataframe().iloc[hidden, :3]
-    found, values = fit.predict(at, level=0.9).to_array().to_numpy(), study.values[hidden]
+    found, values = fit.predict(at, level=0.9).to_dataarray().to_numpy(), study.values[hidden]
     assert (found == found.round()).all()
     assert np.mean(values > found[2]) < 0.05 < np.mean(values >= found[2])
     deeper = fit.predict(at.assign(depth=100 * at["depth"]), level=0.9)["upper"]
@@ -229,7 +229,7 @@ def test_a_narrow_view_keeps_its_own_factor_and_sparsity():
 )
 def test_every_sampling_engine_takes_everything_at_once(mixed, engine):
     fit = quick_fit(mixed, engine=engine, chains=1, draws=8, max_sweeps=8, **MIXED)
-    assert np.isfinite(fit.predict(mixed.to_dataframe()[:3]).to_array()).all()
+    assert np.isfinite(fit.predict(mixed.to_dataframe()[:3]).to_dataarray()).all()
     assert fit.effects()["estimate"].notnull().sum() == 16
 
 

@@ -96,7 +96,7 @@ def test_a_factor_of_one_biomarker_is_doubted_however_stable():
 def test_hard_data_give_a_finite_answer(table):
     fit = quiet_fit(as_study(table), None, **FEW)
     for answer in (fit.loadings(), fit.cross_correlation(), fit.stability()[["congruence"]]):
-        assert np.isfinite(answer.to_array()).all()
+        assert np.isfinite(answer.to_dataarray()).all()
 
 
 def test_refits_widen_the_intervals_and_move_no_estimate(study, robust):

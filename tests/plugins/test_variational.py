@@ -122,7 +122,7 @@ def test_the_bound_never_falls_and_the_truth_is_found(small_study, options):
 def test_the_seed_changes_nothing(small_study, engine):
     first, second = (variational(small_study, engine=engine, seed=seed) for seed in (1, 2))
     np.testing.assert_array_equal(first.trace["bound"], second.trace["bound"])
-    np.testing.assert_allclose(first.loadings().to_array(), second.loadings().to_array())
+    np.testing.assert_allclose(first.loadings().to_dataarray(), second.loadings().to_dataarray())
 
 
 @pytest.mark.parametrize("options", [{}, {"likelihood": "student_t"}, {"weights": [1, 2, 3] * 10}])

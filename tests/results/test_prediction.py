@@ -129,8 +129,8 @@ def test_history_is_treated_as_a_fitted_subject_is(small_fit):
     at = table.sample(12, random_state=0).assign(time=np.linspace(0, 120, 12))
     mixed = at.assign(subject=np.where(np.arange(12) % 2, "new ", "") + at["subject"])
     assert_allclose(
-        small_fit.predict(mixed, history=as_study(renamed)).to_array(),
-        small_fit.predict(at).to_array(),
+        small_fit.predict(mixed, history=as_study(renamed)).to_dataarray(),
+        small_fit.predict(at).to_dataarray(),
     )
 
 
@@ -139,7 +139,7 @@ def test_order_and_chunks_do_not_matter(small_fit, monkeypatch):
     whole = small_fit.predict(at)
     assert list(whole["subject"]) == list(at["subject"])
     monkeypatch.setattr(prediction, "_CHUNK_NUMBERS", 1500)
-    assert_allclose(small_fit.predict(at[::-1]).to_array()[:, ::-1], whole.to_array())
+    assert_allclose(small_fit.predict(at[::-1]).to_dataarray()[:, ::-1], whole.to_dataarray())
 
 
 def test_a_history_prepared_differently_is_pointed_out(small_fit, small_study):

@@ -61,7 +61,7 @@ def one(cohort, difference, seed, **options):
         warnings.simplefilter("ignore", dfa4sil.Dfa4silWarning)
         fit = dfa4sil.fit(study, 2, seed=seed, workers=1, progress=False, **options)
     found = group_trajectories(fit.align_to(truth), "arm", TIMES, follow_up=None).sel(group="1")
-    return found[["difference", "difference_lower", "difference_upper"]].to_array().to_numpy()
+    return found[["difference", "difference_lower", "difference_upper"]].to_dataarray().to_numpy()
 
 
 def measure(cohort, difference, seeds, **options):
