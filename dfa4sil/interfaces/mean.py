@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.interfaces.plugin import Array, Plugin
+from dfa4sil.interfaces.run import Data
 
 
 @attrs.frozen
@@ -28,6 +29,13 @@ class Mean(Plugin):
     @abstractmethod
     def design(self, times: Array, covariates: pd.DataFrame) -> Array:
         """The design matrix, shape (visits, m). m may be 0."""
+
+    def learn(self, data: Data, covariates: pd.DataFrame) -> Self:
+        """A copy whose settings hold what the biomarkers' values tell, such as a smoothness.
+
+        A fit calls this once, before `prepare`.
+        """
+        return self
 
     def prepare(self, times: Array, covariates: pd.DataFrame) -> Self:
         """A copy whose settings hold whatever is learnt from the study, such as knots."""

@@ -11,6 +11,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import (
     Alignment,
     Array,
+    Data,
     Engine,
     Kernel,
     Likelihood,
@@ -94,6 +95,14 @@ def model_times(grid: TimeGrid, study: Study) -> Array:
     return times
 
 
+def first_data(
+    study: Study, measurement: Measurement, units: Units, times: Array, weights: Array | None = None
+) -> Data:
+    """What a mean learns from, with a guess for each cell that is not Gaussian."""
+    shares = np.ones(study.n_subjects) if weights is None else weights
+    return Data(units.values(measurement.tamed(study)), units.times(times), study.offsets, shares)
+
+
 def design_matrix(mean: Mean, times: Array, covariates: pd.DataFrame) -> Array:
     design = np.array(mean.design(times, covariates), dtype=np.float64, order="C")
     if design.ndim != 2 or len(design) != len(times) or not np.isfinite(design).all():
@@ -160,7 +169,8 @@ class Specification:
         units, grid = measurement.units(study, weights), plugins.time_grid.prepare(study.times)
         times = model_times(grid, study)
         scaled, covariates = units.times(times), study.covariates_by_visit
-        mean = plugins.mean.prepare(scaled, covariates)
+        data = first_data(study, measurement, units, times, weights)
+        mean = plugins.mean.learn(data, covariates).prepare(scaled, covariates)
         kernel = prepared_kernel(plugins.kernel, units.origin, units.span)
         plugins = attrs.evolve(plugins, kernel=kernel, mean=mean, time_grid=grid)
         design = design_matrix(mean, scaled, covariates)
@@ -191,7 +201,9 @@ class Specification:
             sites = Sites.initial(cells)
             for hidden in cells.hidden:
                 values[hidden.rows, hidden.columns] = sites.latent[hidden.rows, hidden.columns]
-            sites = attrs.evolve(sites, effects=first_effects(cells.design, sd, values))
+            sites = attrs.evolve(
+                sites, effects=first_effects(cells.design, sd, values, self.design)
+            )
             values -= cells.design @ sites.effects
         return values, sd, cells, sites
 

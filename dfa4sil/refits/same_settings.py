@@ -8,7 +8,7 @@ import attrs
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces.descriptions import describe_plugin
-from dfa4sil.model.specification import KINDS
+from dfa4sil.model.specification import KINDS, first_data
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.settings import RECORDED, Settings
@@ -52,7 +52,9 @@ def _as_given(fit: Fit, kind: str) -> Any:
     study, units, plugin = fit.study, contents(fit).draws.units, contents(fit).draws.plugin(kind)
     times, covariates = contents(fit).cohort.model_times, study.covariates_by_visit
     preparations: dict[str, Callable[[Any], Any]] = {
-        "mean": lambda mean: mean.prepare(units.times(times), covariates),
+        "mean": lambda mean: mean.learn(
+            first_data(study, contents(fit).draws.measurement, units, times), covariates
+        ).prepare(units.times(times), covariates),
         "time_grid": lambda grid: grid.prepare(study.times),
         "kernel": lambda kernel: kernel.prepare(units.origin, units.span),
         "prior": lambda prior: prior.prepare(study.biomarkers),

@@ -11,11 +11,13 @@ from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Specification
 from dfa4sil.results.correlations import change_over_time
 from dfa4sil.results.diagnostics import diagnose, never_resampled, once_resampled, with_clusters
-from dfa4sil.results.draws import relabel_matrices
+from dfa4sil.results.draws import Draws, relabel_matrices
 from dfa4sil.results.file import FORMAT_VERSION
 from dfa4sil.results.resampled import resampling_group, sure_of_sign
 from dfa4sil.results.stability import stability
 from dfa4sil.results.summaries import summarise
+from dfa4sil.results.timing import timing_doubts
+from dfa4sil.results.verdict import doubts_of, with_doubts
 from dfa4sil.study.clusters import cluster_codes
 
 _DRAW = ("chain", "draw")
@@ -160,4 +162,7 @@ def assemble(
         "seed": str(settings["seed"]),
     }
     root |= {"dfa4sil_version": __version__, "settings": json.dumps(settings)}
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
+    timing = timing_doubts(Draws(tree, settings, dict(plugins.items()), spec.study), spec)
+    tree["diagnostics"] = with_doubts(found, doubts_of(found) + timing)
+    return tree

@@ -105,6 +105,18 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "biomarker's own variance splits into subject mean and noise. Only the loadings and the "
         "lag-0 cross-correlations are estimated.",
     ),
+    "time_pattern": (
+        Gravity.DATA,
+        "{factors} left with a course in time that the mean does not follow, worth {share:.0%} of "
+        "the variance. It can pass for the effect of anything that changes with time, and for a "
+        "correlation between factors.",
+    ),
+    "informative_visits": (
+        Gravity.DATA,
+        "{factors} related to how often subjects are seen (p = {p:.1g}), as when the ill come back "
+        "sooner. Means then describe the visits more than the subjects, and groups that were "
+        "followed in different ways can seem to differ.",
+    ),
     "time_grid": (
         Gravity.DATA,
         "The time grid distorts the gaps between visits: the intraclass correlation of the shifts "

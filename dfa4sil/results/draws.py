@@ -136,3 +136,13 @@ class Draws:
         mean = self.loadings.mean(axis=0, dtype=np.float64)
         loadings[:, draw.order] = mean * draw.sign / self.units.spread[:, None]
         return attrs.evolve(draw, loadings=loadings)
+
+    def typical(self) -> Draw:
+        """The posterior mean of all else, with one draw's kernel and labels."""
+        draw, mean = self.centred(self.draw(self.count // 2)), np.empty(self.means.shape[1:])
+        means = np.broadcast_to(self.means, (self.count, *mean.shape))
+        aligned = np.take_along_axis(means, self.order[:, None], axis=2) * self.sign[:, None]
+        mean[:, draw.order] = aligned.mean(axis=0) * draw.sign
+        residual = {name: x.mean(axis=0, dtype=np.float64) for name, x in self._residual.items()}
+        effects = None if self.effects is None else self.effects.mean(axis=0, dtype=np.float64)
+        return attrs.evolve(draw, mean=mean, residual=residual, effects=effects)

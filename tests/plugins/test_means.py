@@ -93,7 +93,7 @@ def test_covariates_that_cannot_serve(fitted, new, words):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"by": ["a"]}, {"levels": [1, 2]}, {"knots": 5}, {"knots": [7, 14]}, {"size": 0}]
+    "settings", [{"by": [1]}, {"levels": [1, 2]}, {"knots": 5}, {"knots": [7, 14]}, {"size": 0}]
 )
 def test_bad_settings_are_named(settings):
     with pytest.raises(Dfa4silError, match=f"Trend\\({next(iter(settings))}=\\)"):

@@ -10,6 +10,7 @@ from dfa4sil.model.factors.factor_process import Inverses
 from dfa4sil.model.observation.effects import Effects
 from dfa4sil.model.observation.measurement import Cells
 from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, reweighted
+from dfa4sil.runtime.threads import Threads
 
 # A smaller change in the cells' scales is not worth inverting their covariances again.
 _SETTLED_WEIGHTS = 0.01
@@ -60,41 +61,27 @@ class CellSteps:
         return self.show(propagated(new, self.cells, slopes))
 
     def shift(
-        self,
-        sites: Sites,
-        residual: Parameters,
-        factors: Array,
-        mean: Array,
-        loadings: Array,
-        covariance: Array | None,
-        inverses: Inverses,
-    ) -> Sites:
-        """The best trade between the effects and the factors, which the next E-step completes."""
-        e_step, effects, k = self.e_step, self.effects, loadings.shape[1]
-        shared, (later, earlier) = effects.shared, e_step.ragged.pairs
-        precision, score = effects.shift_equations(
-            sites.effects, factors - mean, loadings, inverses
-        )
-        if covariance is not None:
-            # Uncertain loadings make large factors costly, which the move must pay for.
-            uncertainty = e_step.precisions(residual).by_pair @ covariance.reshape(-1, k * k)
-            gram = effects.gram(uncertainty)[:, shared][:, :, shared].reshape(k, k, len(shared), -1)
-            precision = precision + gram.transpose(2, 0, 3, 1).reshape(precision.shape)
-            uncertainty = (0.5 * e_step.counts[:, None] * uncertainty).reshape(-1, k, k)
-            for one, other in ((later, earlier), (earlier, later)):
-                pulled = np.einsum("mab,mb->ma", uncertainty, factors[other])
-                score -= (effects.design[one][:, shared].T @ pulled).ravel()
-        shift = np.linalg.solve(precision, score).astype(float).reshape(-1, k)
-        return self.show(
-            attrs.evolve(sites, effects=effects.shifted(sites.effects, shift, loadings))
-        )
+        self, sites: Sites, factors: Array, mean: Array, loadings: Array, inverses: Inverses
+    ) -> tuple[Sites, Array]:
+        """The best trade between the effects, the factors and the coefficients of their `mean`.
+
+        The next E-step completes it. In the bound, uncertain loadings make large factors costly,
+        and so would hand part of a peak to a drug given during it. That cost would vanish if the
+        effects were integrated out too, so the trade ignores it, and the bound may dip a little.
+        """
+        effects, size = self.effects, len(self.effects.shared)
+        score = effects.joint_score(sites.effects, factors, mean, loadings, inverses)
+        move = np.linalg.solve(effects.joint_precision(loadings, inverses), score)
+        shift, change = np.split(move.astype(float).reshape(-1, loadings.shape[1]), [size])
+        new = effects.shifted(sites.effects, shift, loadings)
+        return self.show(attrs.evolve(sites, effects=new)), mean + change
 
     def draw_effects(
         self,
         sites: Sites,
         residual: Parameters,
         loadings: Array,
-        inverses: Inverses,
+        kernel: Array,
         n: int,
         rng: np.random.Generator,
     ) -> Array:
@@ -108,6 +95,10 @@ class CellSteps:
         normals = rng.standard_normal((p, m, (n + 1) // 2))
         errors = effects.step(np.zeros((m, p)), gram, np.zeros((p, m)), normals)
         if effects.adjusts and len(effects.shared):
+            # The factors are seen only through noise, which hides their changes over short gaps.
+            seen = (loadings.T / self.e_step.residual.variances(residual)[1]) @ loadings
+            noise = np.linalg.inv(seen + np.eye(len(seen)) / 100)
+            inverses = effects.process.invert(kernel, None, Threads(), noise)
             root = np.linalg.cholesky(effects.shift_covariance(loadings, inverses))
             shifts = rng.standard_normal((len(errors), len(root))) @ root.T
             shifts = shifts.reshape(len(errors), len(effects.shared), -1)

@@ -55,8 +55,8 @@ class ExactSteps(RunState):
     def draw_effects(self, n: int, rng: np.random.Generator) -> Array:
         """Independent draws of the centres and effects about their estimate, (n, m, p)."""
         assert self.sites is not None
-        state, steps = self.state, self._cell_steps()
-        return steps.draw_effects(self.sites, state.residual, state.loadings, self.inverses, n, rng)
+        state, steps, kernel = self.state, self._cell_steps(), self.hyperparameters.kernel
+        return steps.draw_effects(self.sites, state.residual, state.loadings, kernel, n, rng)
 
     def update(self, *, loadings: Array | None = None, prior: Parameters | None = None) -> None:
         if loadings is not None:
@@ -75,15 +75,10 @@ class ExactSteps(RunState):
         # Here, and not with the effects' own step, since the M-step between must see the factors
         # that its moments came from.
         if self.residual_memory.pop("shift", False) and self.sites is not None:
-            self.sites = self._cell_steps().shift(
-                self.sites,
-                state.residual,
-                state.factors,
-                self.process.design @ mean,
-                state.loadings,
-                covariance,
-                self.inverses,
+            self.sites, mean = self._cell_steps().shift(
+                self.sites, state.factors, mean, state.loadings, self.inverses
             )
+            self.adopt(attrs.evolve(self.hyperparameters, mean=mean))
         expectation, self._pair_moments = self.e_step.run(
             state.loadings, covariance, state.residual, self.inverses, mean
         )

@@ -61,8 +61,13 @@ class Process:
         self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
 
-    def invert(self, kernel: Array, scale: Array | None, threads: Threads) -> Inverses:
-        """`scale` multiplies the factors, (k,), or mixes them from the right, (k, k)."""
+    def invert(
+        self, kernel: Array, scale: Array | None, threads: Threads, noise: Array | None = None
+    ) -> Inverses:
+        """`scale` multiplies the factors, (k,), or mixes them from the right, (k, k).
+
+        `noise` is a further covariance at each visit, (k, k).
+        """
         patterns = self.patterns
         with np.errstate(all="ignore"):
             table = self.covariance.table(kernel, patterns.s, patterns.t, patterns.same)
@@ -70,6 +75,8 @@ class Process:
                 table = scale.T @ table @ scale
             elif scale is not None:
                 table *= scale[:, None] * scale
+        if noise is not None:
+            table[patterns.same] += noise
         flat, log_dets = np.empty(patterns.matrix_offsets[-1]), np.empty(len(patterns.sizes))
         threads.share(
             loops.invert_patterns,

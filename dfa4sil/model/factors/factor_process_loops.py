@@ -142,11 +142,12 @@ def design_precision(
             for j in range(q):
                 for column in range(m):
                     x = design[offsets[i] + j, column]
-                    for b in range(k):
+                    # Most of a spline's columns are 0 at any one time.
+                    for b in range(k if x else 0):
                         half[column * k + b] += x * inverse[r, j * k + b]
             visit, a = offsets[i] + r // k, r % k
             for column in range(m):
                 x = design[visit, column]
-                for c in range(m * k):
+                for c in range(m * k if x else 0):
                     total[column * k + a, c] += x * half[c]
     return total

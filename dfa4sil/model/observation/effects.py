@@ -10,11 +10,16 @@ from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.factors.factor_process import Inverses, Process
 
 
-def first_effects(design: Array, sd: Array, values: Array) -> Array:
-    """Ridge regression of (visits, p) values with gaps, so that the start sees no batch, (m, p)."""
+def first_effects(design: Array, sd: Array, values: Array, course: Array) -> Array:
+    """Ridge regression of (visits, p) values with gaps, so that the start sees no batch, (m, p).
+
+    What the design of the factors' mean, `course`, can explain is left to the factors.
+    """
     seen, (m, p) = ~np.isnan(values), sd.shape
     if m == 1:
         return np.zeros((m, p))
+    design = design.copy()
+    design[:, 1:] -= course @ np.linalg.lstsq(course, design[:, 1:], rcond=1e-6)[0]
     precision = np.array([(seen.T * column) @ design for column in design.T]).transpose(1, 0, 2)
     return _solve(precision, np.nan_to_num(values).T @ design, sd)
 
@@ -123,12 +128,27 @@ class Effects:
         effects[..., self.shared, :] -= shift @ loadings.T
         return effects
 
-    def shift_covariance(self, loadings: Array, inverses: Inverses) -> Array:
-        """That of A, if the coefficients of the factors' mean may follow it."""
+    def joint_precision(self, loadings: Array, inverses: Inverses) -> Array:
+        """That of A and then Δ, where the coefficients of the factors' mean also move, by Δ."""
         process, size = self.process, len(self.shared) * self.process.k
         precision = self._factor_precision(
-            np.c_[self.design[:, self.shared], process.design], inverses
+            np.c_[self.design[:, self.shared], -process.design], inverses
         )
         precision[:size, :size] += self._prior_of_shift(loadings)
         precision[size:, size:] += np.kron(process.mean_precision, np.eye(process.k))
-        return np.linalg.inv(precision)[:size, :size].astype(float)
+        return precision
+
+    def joint_score(
+        self, effects: Array, factors: Array, mean: Array, loadings: Array, inverses: Inverses
+    ) -> Array:
+        """That of A and Δ. A treatment that is given during a peak trades against the mean too."""
+        process = self.process
+        pull = process.solve(inverses, factors - process.design @ mean) * self._weights
+        own = (effects * self._prior_precision)[self.shared] @ loadings
+        own -= self.design[:, self.shared].T @ pull
+        return np.append(own, process.design.T @ pull - process.mean_precision @ mean)
+
+    def shift_covariance(self, loadings: Array, inverses: Inverses) -> Array:
+        """That of A, if the coefficients of the factors' mean may follow it."""
+        size = len(self.shared) * self.process.k
+        return np.linalg.inv(self.joint_precision(loadings, inverses))[:size, :size].astype(float)

@@ -1,33 +1,43 @@
-"""A mean that changes with time, and perhaps with a covariate."""
+"""A mean that changes with time, and perhaps with covariates."""
 
-from collections.abc import Iterable
-from numbers import Real
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from dfa4sil import Dfa4silError
-from dfa4sil.interfaces import Array, Mean, at_least, positive
+from dfa4sil.interfaces import Array, Data, Mean, at_least, positive
+from dfa4sil_plugins.means.coding import Coding, as_levels
+from dfa4sil_plugins.means.smoothness import learn_steps, random_walk
 
-_MOST_GROUPS = 20
-
-
-def _label(value: Any) -> str:
-    """A level as text, so that 1 and 1.0 are one level and a saved fit keeps it."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        return f"{float(value):.15g}"
-    return str(value)
+_CHANGE_SD = 3.0
+_MOST_KNOTS, _VISITS_A_KNOT = 40, 4
+# The coefficients of the smooth course that a learnt walk is added to.
+_SMOOTH_SIZE = 5
 
 
-def _levels(levels: Iterable[Any] | None) -> tuple[str, ...] | None:
-    if levels is None:
-        return None
-    if isinstance(levels, str) or not isinstance(levels, Iterable):
-        raise Dfa4silError(f"Trend(levels=) takes a list of the groups, not {levels!r}.")
-    return tuple(dict.fromkeys(map(_label, levels)))
+def _names(by: Any) -> str | tuple[str, ...] | None:
+    if isinstance(by, str | None):
+        return by
+    names = tuple(by) if isinstance(by, Iterable) else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise Dfa4silError(f"Trend(by=) takes the name of a covariate, or a list; not {by!r}.")
+    names = tuple(dict.fromkeys(names))
+    return names if len(names) > 1 else names[0]
+
+
+def _levels(levels: Any) -> Any:
+    if isinstance(levels, Mapping):
+        return {name: as_levels(own) for name, own in levels.items()}
+    return as_levels(levels)
+
+
+def _each_positive(trend: "Trend", field: Any, given: Any) -> None:
+    several = given.values() if isinstance(given, dict) else given
+    for value in several if isinstance(given, dict | tuple) else [given]:
+        positive(trend, field, value)
 
 
 def _knots(knots: Iterable[float] | None) -> tuple[float, ...] | None:
@@ -48,64 +58,101 @@ def _knots(knots: Iterable[float] | None) -> tuple[float, ...] | None:
 
 @attrs.frozen
 class Trend(Mean):
-    """A spline in time that all subjects share, or one that depends on a covariate.
+    """A spline in time that all subjects share, or one that depends on covariates.
 
     Each factor's mean is Σ_j c_j·B_j(t), a cubic B-spline (of lower degree with fewer than four
     knots). Before the first visit and after the last it stays at its end value. The c_j follow a
     random walk, which holds the curve steady where visits are few.
 
+    Unless `size`, `knots` or `change_sd` is given, the smoothness is learnt from the data. A
+    gentle course gets a few knots. One that bends sharply gets up to 40, and a walk whose steps
+    are large only where the data need that.
+
     With `by`, each level of a text, category or boolean covariate has a curve of its own. A
-    numeric covariate z gives f(t) + z·g(t), with z standardised.
+    numeric covariate z gives f(t) + z·g(t), with z standardised. Several covariates add up.
 
     Attributes:
-        by: A covariate of the study.
-        size: Coefficients in each curve, at most the number of distinct times. The default is
-            the fourth root of the number of visits, from 4 to 10.
-        levels: The groups. Give them to treat numeric codes as groups.
+        by: A covariate of subjects or of visits, or a list of them.
+        size: Coefficients in each curve, at most the number of distinct times. A gentle course
+            has the fourth root of the number of visits, from 4 to 10.
+        levels: The groups. Give them to treat numeric codes as groups. With several covariates,
+            this and `centre` and `spread` are dicts by name.
         prior_sd: The prior standard deviation of a curve's level, in the factor's own.
         change_sd: That of its change from the first time to the last. Less is smoother.
         knots: One scaled time for each coefficient. The default follows the visits' quantiles.
         centre: A numeric covariate's mean over visits, learnt from the study.
         spread: Its standard deviation.
+        step_sd: The standard deviation of each step from one of many knots to the next, beyond a
+            gentle course. It is learnt from the study.
     """
 
     name = "trend"
     sampled = True
-    by: str | None = None
+    by: str | tuple[str, ...] | None = attrs.field(default=None, converter=_names)
     size: int | None = attrs.field(default=None, validator=at_least(1))
-    levels: tuple[str, ...] | None = attrs.field(default=None, converter=_levels)
+    levels: Any = attrs.field(default=None, converter=_levels, hash=False)
     prior_sd: float = attrs.field(default=5.0, validator=positive)
-    change_sd: float = attrs.field(default=3.0, validator=positive)
+    change_sd: float = attrs.field(default=_CHANGE_SD, validator=positive)
     knots: tuple[float, ...] | None = attrs.field(default=None, converter=_knots)
-    centre: float | None = None
-    spread: float | None = attrs.field(default=None, validator=positive)
+    centre: Any = attrs.field(default=None, hash=False)
+    spread: Any = attrs.field(default=None, validator=_each_positive, hash=False)
+    step_sd: tuple[float, ...] | None = attrs.field(
+        default=None, converter=attrs.converters.optional(tuple), validator=_each_positive
+    )
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.by, str | None):
-            raise Dfa4silError(f"Trend(by=) takes the name of one covariate, not {self.by!r}.")
         if self.by is None and self.levels is not None:
             raise Dfa4silError("Trend(levels=) needs `by`, the covariate that has those levels.")
+        for name in ("levels", "centre", "spread"):
+            given = getattr(self, name)
+            if isinstance(given, dict) and not set(given) <= set(self.covariates()):
+                raise Dfa4silError(f"Trend({name}=) names a covariate that is not in `by`.")
+            if isinstance(self.by, tuple) and not isinstance(given, dict | None):
+                raise Dfa4silError(
+                    f"Trend({name}=) takes a dict by covariate when there are several, such as "
+                    f"{{{self.by[0]!r}: {given!r}}}."
+                )
+        if self.step_sd and self.knots and len(self.step_sd) != len(self.knots) - 1:
+            raise Dfa4silError("Trend(step_sd=) needs one number fewer than there are knots.")
+
+    def covariates(self) -> tuple[str, ...]:
+        return (self.by,) if isinstance(self.by, str) else self.by or ()
+
+    def _codings(self) -> list[Coding]:
+        settings = self.levels, self.centre, self.spread
+        return [
+            Coding(name, *(x.get(name) if isinstance(x, dict) else x for x in settings))
+            for name in self.covariates()
+        ]
+
+    def learn(self, data: Data, covariates: pd.DataFrame) -> Self:
+        if self.size or self.knots or self.change_sd != _CHANGE_SD:
+            return self
+        plain = self.prepare(data.times, covariates)
+        curves = plain._weights(covariates).shape[1]
+        size = min(_MOST_KNOTS, len(data.times) // (_VISITS_A_KNOT * curves))
+        knots = _place_knots(data.times, max(size, 1))
+        if len(knots) <= len(plain.knots or ()):
+            return plain
+        rich = attrs.evolve(plain, knots=knots)
+        priors = np.linalg.inv(plain._walk(len(plain.knots or ()))), rich._gentle(knots)
+        few, many = (
+            (trend.design(data.times, covariates), np.kron(np.eye(curves), prior))
+            for trend, prior in zip((plain, rich), priors, strict=True)
+        )
+        steps = learn_steps(data, few, many, len(knots))
+        # Rounded, so that the order of the rows and columns leaves no trace.
+        return plain if steps is None else attrs.evolve(rich, step_sd=_rounded(steps))
 
     def prepare(self, times: Array, covariates: pd.DataFrame) -> Self:
         size = self.size or int(np.clip(round(len(times) ** 0.25), 4, 10))
-        trend = attrs.evolve(self, knots=self.knots or _place_knots(times, size))
-        if self.by is None or self.levels is not None or None not in (self.centre, self.spread):
-            return trend
-        column = self._column(covariates)
-        if column.nunique() < 2:
-            raise Dfa4silError(
-                f"Every subject has the same {self.by!r}, so Trend(by={self.by!r}) has nothing to "
-                'compare. Use mean="trend".'
-            )
-        if types.is_numeric_dtype(column) and not types.is_bool_dtype(column):
-            values = self._numbers(column)
-            return attrs.evolve(trend, centre=float(values.mean()), spread=float(values.std()))
-        if column.nunique() > _MOST_GROUPS:
-            raise Dfa4silError(
-                f"The covariate {self.by!r} has {column.nunique()} levels, and each would get its "
-                "own trend. Merge them, make it a number, or list them in Trend(levels=)."
-            )
-        return attrs.evolve(trend, levels=column.drop_duplicates().sort_values().tolist())
+        codings, learnt = [coding.learnt(covariates) for coding in self._codings()], {}
+        for name in Coding._fields[1:] if codings else ():
+            values = {c.by: getattr(c, name) for c in codings if getattr(c, name) is not None}
+            learnt[name] = values.get(self.by) if isinstance(self.by, str) else values or None
+        if self.knots:
+            return attrs.evolve(self, **learnt)
+        return attrs.evolve(self, knots=_place_knots(times, size), step_sd=None, **learnt)
 
     def design(self, times: Array, covariates: pd.DataFrame) -> Array:
         if self.knots is None:
@@ -114,56 +161,36 @@ class Trend(Mean):
         return np.hstack([basis * weight[:, None] for weight in self._weights(covariates).T])
 
     def groups(self) -> tuple[str, ...]:
-        return self.covariates() if self.levels else ()
+        return tuple(coding.by for coding in self._codings() if coding.levels)
 
     def precision(self, n_columns: int) -> Array:
         size = len(self.knots) if self.knots else n_columns
+        curve = self._walk(size)
+        if self.step_sd and self.knots:
+            walk = random_walk(size) * self.step_sd
+            curve = np.linalg.inv(self._gentle(np.array(self.knots)) + walk @ walk.T)
+        return np.kron(np.eye(n_columns // size), (curve + curve.T) / 2).astype(np.float64)
+
+    def _walk(self, size: int) -> Array:
+        """The prior precision of a curve whose smoothness is not learnt."""
         steps = np.diff(np.eye(size), axis=0)
-        curve = steps.T @ steps * (size - 1) / self.change_sd**2 + (size * self.prior_sd) ** -2
-        return np.kron(np.eye(n_columns // size), curve).astype(np.float64)
+        return steps.T @ steps * (size - 1) / self.change_sd**2 + (size * self.prior_sd) ** -2
+
+    def _gentle(self, knots: Array) -> Array:
+        """The prior covariance, at these many knots, of such a curve with few."""
+        basis = _splines(_place_knots(knots, _SMOOTH_SIZE), knots)
+        return basis @ np.linalg.solve(self._walk(basis.shape[1]), basis.T)
 
     def _weights(self, covariates: pd.DataFrame) -> Array:
         """What multiplies each curve at each visit, (visits, curves)."""
-        ones = np.ones(len(covariates))
-        if self.by is None:
-            return ones[:, None]
-        column = self._column(covariates)
-        if self.levels is None:
-            return np.c_[ones, (self._numbers(column) - (self.centre or 0)) / (self.spread or 1)]
-        codes, seen = pd.factorize(column)
-        places = pd.Index(self.levels).get_indexer([_label(level) for level in seen])[codes]
-        if (places < 0).any():
-            row = int(places.argmin())
-            raise Dfa4silError(
-                f"Subject {column.index[row]!r} has {self.by} = {_label(column.iloc[row])!r}, but "
-                f"there are trends only for {', '.join(map(repr, self.levels))}. Correct it, or "
-                "fit with every group listed in Trend(levels=)."
-            )
-        return np.eye(len(self.levels))[places]
+        first, *others = [coding.weights(covariates) for coding in self._codings()] or [
+            np.ones((len(covariates), 1))
+        ]
+        return np.hstack([first, *(weights[:, 1:] for weights in others)])
 
-    def _column(self, covariates: pd.DataFrame) -> pd.Series:
-        if self.by not in covariates.columns:
-            held = ", ".join(map(repr, covariates.columns)) or "none"
-            raise Dfa4silError(
-                f"Trend(by={self.by!r}) needs that covariate, and the study has {held}. Name it "
-                "in read_study(covariates=)."
-            )
-        column = covariates[self.by]
-        if len(lacking := column.index[column.isna()].unique()):
-            raise Dfa4silError(
-                f"The covariate {self.by!r} is missing for {len(lacking)} subject(s), such as "
-                f"{lacking[0]!r}. Fill it in, or leave them out with study.select."
-            )
-        return column
 
-    def _numbers(self, column: pd.Series) -> Array:
-        values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
-        if len(bad := np.flatnonzero(~np.isfinite(values))):
-            raise Dfa4silError(
-                f"The trend needs {self.by!r} to be a finite number, and subject "
-                f"{column.index[bad[0]]!r} has {_label(column.iloc[bad[0]])!r}. Correct it."
-            )
-        return values
+def _rounded(steps: Array) -> list[float]:
+    return np.maximum(steps, 0.01).round(4).tolist()
 
 
 def _place_knots(times: Array, size: int) -> Array:
