@@ -51,6 +51,7 @@ _PHRASES = {
     "Give StEM more `iterations`": "Give it more, as in --engine stem:iterations=1000",
     "drop_sparse_visits()": "--min-biomarkers 1",
     "min_biomarkers or min_fraction": "--min-biomarkers",
+    "in a dictionary in missing=": "as in --missing COLUMN=CODE",
     ", or call dfa4sil.register": "",
     "that Fit.save wrote": "that `dfa4sil fit` or Fit.save wrote",
 }
@@ -160,14 +161,20 @@ def _option(name: str, node: ast.expr | None) -> str:
         return f"{flag} {_quoted(value[0])} {_flag(SHEET_OPTIONS[name])} {_quoted(value[1])}"
     if name == "sheet" and isinstance(value, int):
         return f"--sheet-index {value}"
-    if isinstance(value, dict):
-        value = [f"{key}={_word(one)}" for key, item in value.items() for one in _items(item)]
+    if isinstance(value, dict | list):
+        value = [word for item in _items(value) for word in _pairs(item)]
     if not isinstance(value, list | tuple):
         return f"{flag} {_quoted(value)}"
     if name == "biomarker_column":
         return " ".join(f"{flag} {_quoted(item)}" for item in value)
     joined = ",".join(_cell(_word(item)) for item in value)
     return f"{flag} {_quoted(value[0] if len(value) == 1 and joined == str(value[0]) else joined)}"
+
+
+def _pairs(value: Any) -> list[Any]:
+    if not isinstance(value, dict):
+        return [value]
+    return [f"{key}={_word(one)}" for key, item in value.items() for one in _items(item)]
 
 
 def _items(value: Any) -> list[Any]:

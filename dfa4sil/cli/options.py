@@ -33,7 +33,7 @@ class Reading:
     """The options of `read_study`.
 
     Attributes:
-        subject: The column of subject identifiers.
+        subject: The column of subject identifiers, or several that name a series: patient,period.
         time: The column of times: numbers, labels such as Day 7, or dates, counted in days.
         covariates: Columns with one value a subject, as A,B. They are kept, not modelled.
         visit_covariates: Columns that may change from visit to visit, such as the plate.
@@ -44,7 +44,7 @@ class Reading:
         categorical: Covariates to hold as labels even if they look like numbers.
         origin: The column with each subject's time 0. first_visit is the default for dates.
         date_order: For dates such as 01/02/2024, which do not show it.
-        missing: Further spellings or codes of a missing value, as ND,-999.
+        missing: Further spellings or codes of a missing value, as ND,-999; or by column, as age=99.
         detection_limit: What a cell such as <0.5 becomes. censor keeps it as a bound, and
             applies a row or column of limits. Default: it is refused.
         limits: The rows or columns of limits. Default: those named like LOD or ULOQ.
@@ -84,7 +84,7 @@ class Reading:
     missing: Codes = None
     detection_limit: Literal["censor", "half", "sqrt2", "limit", "missing"] | None = None
     limits: Names = None
-    repeats: Literal["mean", "median", "first", "last"] | None = None
+    repeats: Literal["mean", "median", "sum", "first", "last"] | None = None
     biomarker_column: Columns = None
     value_column: str | None = None
     samples: Path | None = None
@@ -122,6 +122,7 @@ class Reading:
             options["sheet"] = index
         options["visit_times"] = self.visit_times and values.visit_times(self.visit_times)
         options["where"] = self.where and values.conditions(self.where)
+        options["missing"] = self.missing and values.codes(self.missing)
         if self.delimiter in ("tab", r"\t"):
             options["delimiter"] = "\t"
         if self.covariates is not None or options["covariate_table"] is None:
@@ -131,7 +132,13 @@ class Reading:
             for name in self.visit_covariates or ():
                 names.pop(name.casefold(), None)
             options["covariates"] = list(names.values()) or None
-        return dfa4sil.read_study(table, **options)
+        try:
+            return dfa4sil.read_study(table, **options)
+        except Dfa4silError as error:
+            # A comma parts several columns, unless it is in the name of one.
+            if "," not in self.subject or self.subject not in str(error).partition(" in ")[0]:
+                raise
+        return dfa4sil.read_study(table, **options | {"subject": self.subject.split(",")})
 
 
 @Parameter(name="*", group=Group("Preparing the values, in this order", sort_key=3))
@@ -163,7 +170,7 @@ class Preparing:
     censor_lower: Codes = None
     censor_upper: Codes = None
     bin_times: float | None = None
-    bin_rule: Literal["mean", "median", "first", "last"] = "mean"
+    bin_rule: Literal["mean", "median", "sum", "first", "last"] = "mean"
     min_fraction: float | None = None
     min_subjects: MaybeWhole = None
     ignore_zeros: bool = False

@@ -76,6 +76,12 @@ def conditions(items: Sequence[str]) -> dict[str, list[str]]:
     return kept
 
 
+def codes(items: Sequence[str]) -> list[Any]:
+    """Those for every column, and a dictionary of those such as age=99. <=LOD is one word."""
+    own = [item for item in items if re.fullmatch(r"[^<>=]+=.+", item)]
+    return [item for item in items if item not in own] + [conditions(own)] * bool(own)
+
+
 def numbers(flag: str, items: Sequence[str]) -> list[float]:
     try:
         return [float(item) for item in items]

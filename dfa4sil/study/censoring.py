@@ -42,14 +42,24 @@ def _are_sides(given: NDArray[Any]) -> bool:
     return bool(((given == 0) | (np.abs(given) == 1)).all())
 
 
+def snapped(values: Array, limits: Array) -> Array:
+    """With the limit in place of a value that differs from it only by single precision.
+
+    0.3 stored as a float32 is 0.30000001, and is at a limit of 0.3 all the same.
+    """
+    with np.errstate(over="ignore"):
+        same = (values == limits.astype(np.float32)) | (values.astype(np.float32) == limits)
+    return np.where(same, limits, values)
+
+
 def merge_sides(sides: Sides, values: Array, starts: NDArray[np.bool_], rule: str) -> Sides:
     """The sides of `merge_rows(values, starts, rule)`.
 
-    A mean or median is censored if all its cells are, on one side. Otherwise it counts as
+    A mean, median or sum is censored if all its cells are, on one side. Otherwise it counts as
     measured, with the limits as values.
     """
     cells = np.where(np.isnan(values), np.nan, sides)
-    merged = merge_rows(cells, starts, "mean" if rule == "median" else rule)
+    merged = merge_rows(cells, starts, "mean" if rule in ("median", "sum") else rule)
     return np.trunc(np.nan_to_num(merged)).astype(np.int8)
 
 
@@ -117,7 +127,7 @@ def apply_limits(step: Step, study: "Study") -> tuple[Array, Sides]:
     values, sides = study.values.copy(), study.censored.copy()
     here, there = step.columns(study)
     low, high, inclusive = (step.arrays[key][there] for key in ("lower", "upper", "inclusive"))
-    block, side = values[:, here], sides[:, here]
+    block, side = snapped(snapped(values[:, here], low), high), sides[:, here]
     below, above = (block < low) | ((block == low) & (inclusive > 0)), block >= high
     # "Above 2" with a lower limit of 5 may be on either side of that limit.
     if (clash := (below & (side == ABOVE)) | (above & (side == BELOW))).any():

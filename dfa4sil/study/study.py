@@ -286,7 +286,7 @@ class Study:
 
         Args:
             width: In the unit of the times, which is days if they were read from dates.
-            rule: "mean", "median", "first" or "last", of each biomarker's measured values.
+            rule: "mean", "median", "sum", "first" or "last", of each biomarker's measured values.
         """
         check_choice("rule", rule, RULES)
         if not isinstance(width, Real) or not 0 < float(width) < np.inf:

@@ -134,8 +134,8 @@ def _check_domain(
             "Give pseudocount='auto', which puts half the least positive value in place of zeros, "
             "or call censor(lower='zeros') first if 0 means not detected."
         )
-        # log1p leaves small values, such as proportions, as they are.
-        if not (np.nan_to_num(block) % 1).any():
+        # log1p leaves proportions as they are, and puts a zero far below whole intensities.
+        if not (np.nan_to_num(block) % 1).any() and ((block > 0) & (block < 10)).any():
             advice += " These are counts, which 'log1p' suits too."
     raise Dfa4silError(
         f"The {kind} transform needs values above {floor:g}, but {quote(name)} "

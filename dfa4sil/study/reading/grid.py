@@ -66,16 +66,26 @@ class Grid:
         parts = [slice(i + 1, end) for (i, opens), end in zip(marks, ends, strict=False) if opens]
         return [self._part(part) for part in parts if part.start < part.stop]
 
+    def blocks(self) -> list[tuple[list[Any], int, int]]:
+        """The cells of each short row that is a title, and the start and end of the rows under it.
+
+        They end at a blank row, or at a title that begins alike.
+        """
+        filled, found = (self.cells != "").sum(axis=1), []
+        used = np.flatnonzero(filled)
+        for at in np.flatnonzero(filled[used[:-1]] <= 2)[:HEADER_SEARCH_ROWS].tolist():
+            title, start = self.cells[used[at]], int(used[at + 1])
+            alike = (filled[start:] <= 2) & (self.cells[start:, 0] == title[0]) & (title[0] != "")
+            ends = np.flatnonzero((filled[start:] == 0) | alike)
+            end = start + int(ends[0]) if len(ends) else len(self)
+            found += [(title[title != ""].tolist(), start, end)] * (end > start)
+        return found
+
     def titled(self, title: str | None) -> "Grid":
-        """The block under a short row with this title, up to a blank row; or else the whole."""
-        if title is None:
-            return self
-        filled = (self.cells != "").sum(axis=1)
-        for i in np.flatnonzero((filled > 0) & (filled <= 2)).tolist():
-            below = i + 1 + np.flatnonzero(filled[i + 1 :])
-            if len(below) and match_key(title) in map(match_key, self.cells[i].tolist()):
-                gaps = below[0] + np.flatnonzero(filled[below[0] :] == 0)
-                return self._part(slice(below[0], gaps[0] if len(gaps) else len(self)))
+        """The block with this title, or else the whole."""
+        for cells, start, end in self.blocks() if title is not None else ():
+            if match_key(title) in map(match_key, cells):
+                return self._part(slice(start, end))
         return self
 
     def _part(self, part: slice) -> "Grid":
@@ -189,7 +199,6 @@ class Grid:
             report.notes.append(
                 f"Skipped the header's repeat at {table.places(np.flatnonzero(again))}."
             )
-            table = attrs.evolve(table, restarts=table.rows[again].tolist())
         return table.take(~blank & ~again)
 
     def _check_lengths(self, header: Cells, body: Cells, ragged: bool, report: Report) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.merging import RULES
-from dfa4sil.study.wording import as_names, check_choice, listing, quote, tidy, warn
+from dfa4sil.study.wording import as_names, check_choice, fold, listing, quote, tidy, warn
 
 DETECTION_RULES = ("censor", "half", "sqrt2", "limit", "missing")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -57,6 +57,15 @@ def _where(given: Any) -> dict[str, list[Any]]:
     }
 
 
+def split_missing(given: Any) -> tuple[list[Any], dict[str, tuple[str, ...]]]:
+    """The codes for every column, and those of a dictionary by column. A list may hold both."""
+    several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    items = list(given) if several else [] if given is None else [given]
+    pairs = [pair for item in items if isinstance(item, Mapping) for pair in item.items()]
+    by_column = {fold(as_identifier(name)): _names(codes) for name, codes in pairs}
+    return [item for item in items if not isinstance(item, Mapping)], by_column
+
+
 class Ambiguity(Dfa4silError):
     """A refusal that arguments of `read_study` would settle. `...` is a value for the user."""
 
@@ -67,15 +76,20 @@ class Ambiguity(Dfa4silError):
 
 @attrs.frozen(kw_only=True, eq=False)
 class Options:
-    """The settings of `read_study`, which documents them."""
+    """The settings of `read_study`, which documents them.
+
+    `series` holds the columns of `subject` after the first, and `missing_in` the codes by column.
+    """
 
     subject: str = attrs.field(converter=tidy)
     time: str = attrs.field(converter=tidy)
+    series: tuple[str, ...] = attrs.field(default=(), converter=_names)
     covariates: tuple[str, ...] | None = attrs.field(default=None, converter=_names_or_none)
     biomarkers: tuple[str, ...] | None = attrs.field(default=None, converter=_names_or_none)
     ignore: tuple[str, ...] = attrs.field(default=(), converter=_names)
     categorical: tuple[str, ...] = attrs.field(default=(), converter=_names)
     missing: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    missing_in: dict[str, tuple[str, ...]] = attrs.field(factory=dict)
     origin: str | None = attrs.field(default=None, converter=_name)
     visit_covariates: tuple[str, ...] = attrs.field(default=(), converter=_names)
     visit_times: dict[str, float | None] = attrs.field(default=None, converter=_visit_times)
@@ -119,10 +133,16 @@ class Options:
             )
 
     @property
+    def identifying(self) -> tuple[str, ...]:
+        """The columns that together name a series of visits."""
+        return (self.subject, *self.series)
+
+    @property
     def describing(self) -> tuple[str, ...]:
         """The columns, beside the subject and time, that describe a visit and are not modelled."""
         origin = [self.origin] if self.origin else []
-        return (*origin, *(self.covariates or ()), *self.visit_covariates, *self.where)
+        covariates = [*(self.covariates or ()), *self.visit_covariates]
+        return (*self.series, *origin, *covariates, *self.where)
 
     @property
     def named(self) -> tuple[str, ...]:
@@ -132,16 +152,23 @@ class Options:
 
 @attrs.frozen
 class Report:
-    """Collects how a table was understood (`facts`) and what was dropped or assumed (`notes`)."""
+    """Collects how a table was understood (`facts`) and what was dropped or assumed (`notes`).
+
+    `advice` has the arguments that the warnings call for, and `coded` the names in `missing_in`
+    that were met.
+    """
 
     facts: list[str] = attrs.field(factory=list)
     notes: list[str] = attrs.field(factory=list)
     warnings: list[str] = attrs.field(factory=list)
+    advice: dict[str, Any] = attrs.field(factory=dict)
+    coded: set[str] = attrs.field(factory=set)
 
-    def warn(self, note: str) -> None:
+    def warn(self, note: str, **advice: Any) -> None:
         """A note that the user must see: data was dropped, or a guess was made."""
         self.notes.append(note)
         self.warnings.append(note)
+        self.advice.update(advice)
 
     def announce(self) -> None:
         """Give all such notes as one warning."""

@@ -10,7 +10,7 @@ from dfa4sil.study.merging import merge_rows, run_starts
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.screening.repeats import check_repeats
+from dfa4sil.study.reading.screening.repeats import Repeats
 from dfa4sil.study.reading.table import Cells, Table
 
 
@@ -56,7 +56,9 @@ def collect_visits(
     starts = run_starts(*keys)
     of_row = (np.cumsum(run_starts(*keys[:2])) - 1)[np.argsort(order)]
     if not starts.all():
-        check_repeats(table, found, subjects, owners, order, starts, options, report)
+        pairs = np.column_stack([order[:-1], order[1:]])[~starts[1:]]
+        timeless = of_row.max() + 1 == len(subjects) and np.ptp(times) > 0
+        Repeats(table, found, owners, pairs, options).check(subjects, timeless, report)
     rule, sides = options.repeats or "mean", None
     values = merge_rows(found.values[order], starts, rule)
     if found.sides is not None:

@@ -13,19 +13,25 @@ import pandas as pd
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study import stray_times
 from dfa4sil.study.censoring import censoring_notes
-from dfa4sil.study.identifiers import as_identifier, is_whole, natural_key
+from dfa4sil.study.identifiers import is_whole
 from dfa4sil.study.joining import join, side_by_side
 from dfa4sil.study.reading.calls import spell_call
 from dfa4sil.study.reading.cells.times import Column, read_times
 from dfa4sil.study.reading.containers.decoding import name_of
 from dfa4sil.study.reading.containers.modalities import is_mudata, modalities
 from dfa4sil.study.reading.containers.sources import load_table
-from dfa4sil.study.reading.covariates import Home, locate, positions, read_covariates, second_table
+from dfa4sil.study.reading.covariates import (
+    Home,
+    locate,
+    name_series,
+    read_covariates,
+    second_table,
+)
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table, renamed
 from dfa4sil.study.reading.layouts.choice import read_rows
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
 from dfa4sil.study.reading.layouts.measurements import Measurements
-from dfa4sil.study.reading.options import Ambiguity, Options, Report
+from dfa4sil.study.reading.options import Ambiguity, Options, Report, split_missing
 from dfa4sil.study.reading.ordering import collect_visits
 from dfa4sil.study.reading.rows import matches_where
 from dfa4sil.study.reading.screening.biomarkers import screen_biomarkers
@@ -33,7 +39,7 @@ from dfa4sil.study.reading.screening.controls import check_controls
 from dfa4sil.study.reading.subjects import check_lookalikes, read_labels
 from dfa4sil.study.reading.table import Cells, Table, from_frame
 from dfa4sil.study.study import Study
-from dfa4sil.study.wording import count, fold, listing
+from dfa4sil.study.wording import as_names, count, fold, listing
 
 
 @attrs.frozen
@@ -49,7 +55,7 @@ class Sources:
 
 def read_study(
     table: Any,
-    subject: str = "subject",
+    subject: str | Sequence[str] = "subject",
     time: str = "time",
     covariates: Sequence[str] | str | None = None,
     biomarkers: Sequence[str] | str | None = None,
@@ -58,7 +64,7 @@ def read_study(
     categorical: Sequence[str] | str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    missing: Sequence[str | float] | str | float | None = None,
+    missing: Sequence[Any] | Mapping[str, Any] | str | float | None = None,
     detection_limit: str | None = None,
     repeats: str | None = None,
     biomarker_column: Sequence[str] | str | None = None,
@@ -91,7 +97,9 @@ def read_study(
             or a zip of one; a frame of pandas, polars or Arrow, or an xarray Dataset; an AnnData,
             or a MuData, whose modalities become views, or their files. Or a list of tables, with
             other biomarkers of the same subjects.
-        subject: The column of identifiers, which stay as typed.
+        subject: The column of identifiers, which stay as typed. Several columns, such as the
+            patient and the period of a crossover trial, together name a series of visits, and each
+            is kept as a covariate.
         time: The column of times: numbers in any unit, labels such as "Day 7", or dates, which
             are counted in days. With one row a subject, the name to give the times.
         covariates: Columns with one value a subject. They are kept, not modelled.
@@ -101,12 +109,14 @@ def read_study(
         origin: The column with each subject's time 0. Default for dates: their first visit,
             which "first_visit" asks of numbers too.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024 that do not show it.
-        missing: Further spellings or codes of a missing value, such as "ND" or -999.
+        missing: Further spellings or codes of a missing value, such as "ND" or -999. A number
+            spares a time or a covariate in which it is ordinary, as 0 is for a baseline. A
+            dictionary, alone or in the list, gives codes by column or biomarker.
         detection_limit: "censor" keeps "<x" and ">x" as bounds, and censors values at or beyond a
             row or column of limits. Otherwise "<x" becomes "half" (x/2), "sqrt2" (x/√2), "limit"
             (x) or "missing", and ">x" becomes x or missing. Default: such cells are refused.
-        repeats: How to merge a subject's rows at one time: "mean", "median", "first" or "last".
-            Default: such rows are refused.
+        repeats: How to merge a subject's rows at one time: "mean", "median", "sum" (for counts),
+            "first" or "last". Default: such rows are refused.
         biomarker_column: The column that names the biomarker, or several that do so together,
             where each row is one measurement or a row of a matrix. Under a stacked header, the
             label of the row of names.
@@ -142,74 +152,86 @@ def read_study(
     Raises:
         Dfa4silError: The table is faulty or ambiguous. The message names the place and the mend.
     """
-    given = dict(locals())
+    given, report = dict(locals()), Report()
+    study = read_reported(given, report)
+    report.announce()
+    return study
+
+
+def read_reported(arguments: dict[str, Any], report: Report) -> Study:
+    """`read_study` of these arguments, with its warnings left in `report`."""
+    defaults = inspect.signature(read_study).parameters
+    given = {name: arguments.get(name, defaults[name].default) for name in defaults}
     sources = Sources(**{name: given[name] for name in attrs.fields_dict(Sources)})
-    options = Options(**{name: given[name] for name in attrs.fields_dict(Options)})
-    if value_column is not None and not options.biomarker_column:
+    own = {name: given[name] for name in attrs.fields_dict(Options) if name in given}
+    own["subject"], *own["series"] = as_names(given["subject"]) or [""]
+    own["missing"], own["missing_in"] = split_missing(given["missing"])
+    options, table = Options(**own), sources.table
+    if options.value_column is not None and not options.biomarker_column:
         raise Dfa4silError(
             "A table with one row a measurement needs both biomarker_column= and value_column=."
         )
-    if samples is None and sample_column is not None:
+    if sources.samples is None and options.sample_column is not None:
         raise Dfa4silError("sample_column= belongs to a sample sheet. Give that with samples=.")
-    report = Report()
     read = _read_several if isinstance(table, list) else _read_views if is_mudata(table) else _read
     try:
         study = read(sources, options, report)
     except Ambiguity as error:
-        raise _with_call(error, given) from None
+        if not error.settle:
+            raise
+        changed = {
+            name: value
+            for name, value in (given | error.settle).items()
+            if name != "table" and value is not defaults[name].default
+        }
+        call = spell_call(table, changed)
+        raise Ambiguity(f"{error}\nThe call would be: {call}", **error.settle) from None
     except MemoryError:
         raise Dfa4silError(
             "The memory ran out while reading the table. Keep only the biomarkers and subjects "
             "that you need, or allow the process more memory."
         ) from None
-    report.announce()
+    if unmet := [name for name in options.missing_in if name not in report.coded]:
+        raise Dfa4silError(
+            f"missing= gives codes for {listing(unmet)}, but no biomarker, time or covariate that "
+            "was read has that name. Correct it."
+        )
     return study
-
-
-def _with_call(error: Ambiguity, given: dict[str, Any]) -> Ambiguity:
-    if not error.settle:
-        return error
-    defaults = inspect.signature(read_study).parameters
-    arguments = {
-        name: value
-        for name, value in (given | error.settle).items()
-        if name != "table" and value is not defaults[name].default
-    }
-    call = spell_call(given["table"], arguments)
-    return Ambiguity(f"{error}\nThe call would be: {call}", **error.settle)
 
 
 def _read(sources: Sources, options: Options, report: Report) -> Study:
     table, found = read_rows(sources.table, sources.sheet, sources.samples, options, report)
     labels = read_labels(table, table.find(options.subject, "subject"))
-    ids = [as_identifier(label) for label in labels]
-    subjects = sorted(set(ids), key=natural_key)
+    series, owners = name_series(table, labels, options)
+    subjects = series.names
     check_lookalikes(subjects, "subjects", report)
     check_controls([table, found.source], subjects, options, report)
-    owners = positions(ids, subjects)
 
     # Covariates and the origin are looked for in the second table first.
     decimal = found.decimal if sources.samples is None else None
     homes = [Home(table, owners, decimal), Home(found.source, owners, found.decimal)]
     names = list(options.covariates or ())
     if sources.covariate_table is not None:
-        homes.insert(0, second_table(sources.covariate_table, subjects, options, report))
+        homes.insert(0, second_table(sources.covariate_table, series, options, report))
         if options.covariates is None:
-            taken = set(map(fold, [options.subject, *options.visit_covariates]))
+            taken = set(map(fold, [*options.identifying, *options.visit_covariates]))
             names = [name for name in homes[0].table.names if name and fold(name) not in taken]
 
     time, origin = Column(table, table.find(options.time, "time"), owners), None
     if options.origin and (
         options.origin != "first_visit" or any(home.table.has(options.origin) for home in homes)
     ):
-        origin = locate(homes, options.origin, "origin")[1]
+        origin = locate(homes, options.origin, "origin", series, options)[1]
     times, origins, utc = read_times(time, origin, subjects, decimal, options, report)
     visits = collect_visits(table, subjects, owners, times, found, options, report)
-    fixed, by_visit = read_covariates(homes, names, subjects, visits.of_row, options, report)
+    fixed, by_visit = read_covariates(homes, names, series, visits.of_row, options, report)
+    if options.series:
+        parts = pd.DataFrame(series.parts, subjects, options.identifying, dtype=object)
+        fixed = parts if fixed is None else parts.assign(**dict(fixed.items()))
     annotation = _annotation(found, sources.biomarker_table, options, report)
     wanted = _wanted_biomarkers(annotation, [table, found.source], options, report)
     annotation, visits = annotation[wanted], visits.of_biomarkers(wanted)
-    keep = screen_biomarkers(list(annotation.index), visits, options, report)
+    keep = screen_biomarkers(annotation, visits, options, report)
     visits = visits.of_biomarkers(keep)
     annotation = renamed(annotation[keep], options.biomarker_names, report)
     study = Study(
@@ -222,12 +244,12 @@ def _read(sources: Sources, options: Options, report: Report) -> Study:
         covariates=fixed,
         visit_covariates=by_visit,
         annotation=annotation,
-        subject_column=options.subject,
+        subject_column=" ".join(options.identifying),
         time_column=options.time,
         origins=origins,
         origin_column=options.origin if origin else None,
         utc=utc,
-        integer_ids=table.in_memory and all(map(is_whole, labels)),
+        integer_ids=table.in_memory and not options.series and all(map(is_whole, labels)),
         source=report.facts,
         notes=report.notes,
     )
@@ -310,7 +332,7 @@ def _read_views(sources: Sources, options: Options, report: Report) -> Study:
 
 def _read_part(sources: Sources, options: Options, report: Report, view: str = "") -> Study:
     """A study with its own notes, whose warnings go into `report`."""
-    own = Report()
+    own = Report(advice=report.advice, coded=report.coded)
     study = _read(sources, options, own)
     report.warnings.extend(f"{view}: {line}" if view else line for line in own.warnings)
     return study

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.codes import without_codes, words_only
 from dfa4sil.study.reading.cells.labels import with_labels_as_times
 from dfa4sil.study.reading.cells.numbers import MISSING_TEXT, looks_numeric, missing_cells
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
@@ -30,10 +31,14 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
     subject, time = table.find(options.subject, "subject"), table.find(options.time, "time")
     if subject == time:
         raise Dfa4silError(f"subject= and time= both name {quote(options.time)}. Correct one.")
+    for name in options.series:
+        table.find(name, "subject")
     keys = key_columns(table, options)
     tests = {table.find(n, "biomarker_column") for n in options.biomarker_column if table.has(n)}
     table = table.unmerged(keys | tests, report)
     table = _without_summaries(table, subject, report)
+    table = without_codes(table, time, options, report, timed=True)
+    measuring, options = options, words_only(options)
     table = table.set_aside(_describing_rows(table, subject, time, options))
     dated = _dated_rows(table, subject, time, options)
     wanted = matches_where(table, options, report)
@@ -45,8 +50,11 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
         )
         wanted = wanted & ~blank
     table = fill_subjects(table, subject, dated & wanted, options, report)
+    # A form that is filled in once has a row of its own, which where= may know nothing of.
+    asked = [blanks(table.columns[table.find(n, "where")]) for n in options.where if table.has(n)]
+    listed = table.take(wanted | (~dated & np.all(asked, axis=0)))
     table, dated = table.take(wanted), dated[wanted]
-    _report_undated(table, dated, subject, keys, options, report)
+    _report_undated(table, dated, subject, keys, measuring, report)
     if tests and options.value_column and table.has(options.value_column):
         measured = [*tests, table.find(options.value_column, "value_column")]
         dated = dated & ~np.all([blanks(table.columns[j]) for j in measured], axis=0)
@@ -56,7 +64,7 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
             f"No row of {table.source} is left with a subject and a time. Check where= and "
             "visit_times=."
         )
-    return table
+    return attrs.evolve(table, listed=listed)
 
 
 def matches_where(
@@ -155,7 +163,7 @@ def _report_undated(
             valued |= ~missing_cells(cells, options) & [looks_numeric(c) for c in cells.tolist()]
     for chosen, kind in ((rows[~valued], "empty row"), (rows[valued], "undated row")):
         if len(chosen):
-            why = "no time and no value" if kind == "empty row" else "values but no time"
+            why = "no time and no biomarker" if kind == "empty row" else "values but no time"
             report.warn(f"Dropped {count(len(chosen), kind)} ({why}): {table.places(chosen)}.")
     named = gone.columns[subject][~blanks(gone.columns[subject])]
     lost = set(named.tolist()) - set(table.columns[subject][dated].tolist())

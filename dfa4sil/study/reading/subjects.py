@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
+from dfa4sil.study.reading.cells.codes import without_codes, words_only
 from dfa4sil.study.reading.cells.dates import is_date, read_dates
 from dfa4sil.study.reading.cells.numbers import (
     MISSING_TEXT,
@@ -120,6 +122,9 @@ def read_covariate(
 
     `decimal` is the table's mark where its biomarkers have shown it.
     """
+    if j in table.categories:
+        options = attrs.evolve(options, missing=())
+    table, options = without_codes(table, j, options, report, timed=False), words_only(options)
     cells, name = table.columns[j], table.names[j]
     if j in table.categories:
         kind = table.categories[j]

@@ -1,7 +1,6 @@
 """A file described to someone who has named no column yet, with the call that should read it."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -22,11 +21,11 @@ from dfa4sil.study.reading.layouts.edges import Edges, find_edges
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, under_names
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
-from dfa4sil.study.reading.reader import read_study
-from dfa4sil.study.reading.screening.roles import long_columns, named_like
+from dfa4sil.study.reading.reader import read_reported
+from dfa4sil.study.reading.screening.roles import distinct, long_columns, named_like
 from dfa4sil.study.reading.table import Table
 from dfa4sil.study.study import Study
-from dfa4sil.study.wording import count, fold, listing, quote
+from dfa4sil.study.wording import as_names, count, fold, listing, quote
 
 _ANY = Options(subject="subject", time="time", ragged=True)
 _SHEET = "samples.csv"
@@ -44,7 +43,7 @@ class Suggestion:
     @property
     def has_default_roles(self) -> bool:
         """Whether the call takes the columns as `read_study` does unasked."""
-        keys = [fold(self.arguments[role]) for role in ("subject", "time")]
+        keys = [fold(as_names(self.arguments[role])[0]) for role in ("subject", "time")]
         return keys == ["subject", "time"] and not {"samples", "value_column"} & {*self.arguments}
 
 
@@ -134,8 +133,24 @@ def _guesses(path: Any, tables: dict[str, Table], several: bool) -> Iterator[dic
             for other in by_size[: by_size.index(title)]:
                 if _shares_names(table, tables[other]):
                     sheet = {"sheet": other, "samples": (os.fspath(path), title)}
-                    yield keys | sheet | long_columns(tables[other].names)
-            yield keys | long_columns(table.names) | ({"sheet": title} if several else {})
+                    yield keys | sheet | _long_by_sample(tables[other])
+            own = [
+                table.find(keys[role], "ignore")
+                for role in ("subject", "time")
+                if table.has(keys[role])
+            ]
+            long = long_columns(table, own, _ANY) if len(own) == 2 else {}
+            yield keys | long | ({"sheet": title} if several else {})
+
+
+def _sample_column(table: Table) -> int:
+    return next((j for j, name in enumerate(table.names) if SAMPLE_NAME.fullmatch(name)), 0)
+
+
+def _long_by_sample(table: Table) -> dict[str, Any]:
+    key = [_sample_column(table)]
+    repeated = table.names and 0 < 2 * distinct(table.columns[key[0]]) <= len(table)
+    return long_columns(table, key, _ANY) if repeated else {}
 
 
 def _shares_names(sheet: Table, results: Table) -> bool:
@@ -151,7 +166,7 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
     filled = {
         name: spelt(cells[~missing_cells(cells, _ANY)])
         for name, cells in zip(table.names[:60], table.columns, strict=False)
-        if name and table.names.count(name) == 1
+        if name and table.names.count(name) == 1 and name not in table.unread
     }
     filled = {name: cells for name, cells in filled.items() if cells}
     labels = [name for cells in table.columns[:3] for name in spelt(cells[:HEADER_SEARCH_ROWS])]
@@ -180,9 +195,9 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
         elif alone and not times:
             # The visits may stand in a second row of the header.
             yield {"subject": subject, "time": "visit"}
-        for time in (name for name in times if name != subject and len(set(filled[name])) > 1):
-            fixed = [] if alone else _fixed(table, subject, [n for n in filled if n != time])
-            yield {"subject": subject, "time": time} | ({"covariates": fixed} if fixed else {})
+        fixed = [] if alone else _fixed(table, subject, list(filled))
+        for time in (n for n in times if n not in (subject, *fixed) and len(set(filled[n])) > 1):
+            yield {"subject": subject, "time": time} | ({"covariates": fixed[:12]} if fixed else {})
 
 
 def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
@@ -192,26 +207,33 @@ def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
         {n: np.where(missing_cells(c, _ANY), None, spelt(c)) for n, c in cells.items()}  # type: ignore[call-overload]
     )
     groups = frame.groupby(subject)
-    steady = (groups.nunique().max() == 1) & (groups.count().max() > 1)
-    return [name for name in steady.index[steady] if frame[name].nunique() > 1][:12]
+    # One that stands once may be on a row of its own, as in REDCap, or a test that was done once.
+    fullest = frame.count().drop(subject).idxmax() if len(names) > 1 else subject
+    apart = frame[frame[fullest].notna()].count().eq(0)
+    steady = (groups.nunique().max() == 1) & ((groups.count().max() > 1) | apart.drop(subject))
+    return [name for name in steady.index[steady] if frame[name].nunique() > 1]
 
 
 def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], Study | None]:
-    """The arguments with what the reader's refusals add to them, why, and what they read."""
+    """The arguments with what the reader's refusals and warnings add, why, and what they read."""
     remarks = []
     for _ in range(_MOST_TRIES):
+        if any(v is ... for v in [*arguments.values(), *arguments.get("visit_times", {}).values()]):
+            return (
+                arguments,
+                remarks or ["Complete the call: the file leaves that choice open."],
+                None,
+            )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                study = read_study(path, **arguments)
+            study = read_reported(arguments | {"table": path}, report := Report())
         except Dfa4silError as error:
             remarks.append(str(error).partition("\nThe call would be")[0])
-            settle = error.settle if isinstance(error, Ambiguity) else {}
-            arguments = arguments | settle
-            if not settle or ... in [*settle.values(), *settle.get("visit_times", {}).values()]:
+            if not (settle := error.settle if isinstance(error, Ambiguity) else {}):
                 break
         else:
-            return arguments, remarks, study
+            if not (settle := {k: v for k, v in report.advice.items() if k not in arguments}):
+                return arguments, remarks, study
+        arguments = arguments | settle
     return arguments, remarks, None
 
 
@@ -222,7 +244,7 @@ def _with_a_sheet(
     titles = sorted(edges, key=lambda title: -edges[title].size)[:_MOST_TRIES]
     calls = [
         {"subject": "subject", "time": "time", "samples": _SHEET}
-        | long_columns(tables[title].names)
+        | _long_by_sample(tables[title])
         | ({"sheet": title} if several else {})
         for title in titles
     ]
@@ -235,10 +257,7 @@ def _with_a_sheet(
     for title, call in zip(titles, calls, strict=True):
         table, ways, remarks = tables[title], edges[title].names, []
         if "value_column" in call:
-            named = (
-                table.columns[j] for j, n in enumerate(table.names) if SAMPLE_NAME.fullmatch(n)
-            )
-            ways = {"rows": list(dict.fromkeys(spelt(next(named, table.columns[0]))))}
+            ways = {"rows": list(dict.fromkeys(spelt(table.columns[_sample_column(table)])))}
         for way, names in ways.items():
             sheet = pd.DataFrame({"sample": names, "subject": names, "time": 0})
             trial = call | {"samples": sheet, "repeats": "first"}

@@ -1,5 +1,6 @@
 """Named columns of raw cells that remember where they came from, whatever the source."""
 
+import datetime as dt
 import re
 import unicodedata
 from collections import defaultdict
@@ -52,9 +53,10 @@ class Table:
         in_memory: Whether the cells came typed, from a DataFrame or an array.
         categories: The types of categorical columns, by position.
         merged: (column, first row, last row) of cells merged downwards, in the numbers of `rows`.
-        restarts: The numbers of the rows on which the header stood again.
         asides: The rows that describe the columns.
         attributes: The columns that the layout shows to be no biomarkers.
+        unread: Why a column could not be read, by its name. It is refused where it is used.
+        listed: The table while it had the rows that are no visits, which may describe a subject.
         column_word: What the file has where this table has a column.
         about: How a file with named columns was opened, for the Study's `source`.
         doubt: Something that the user must be told, if this table is used.
@@ -69,9 +71,10 @@ class Table:
     in_memory: bool = False
     categories: dict[int, pd.CategoricalDtype] = attrs.field(factory=dict)
     merged: Sequence[tuple[int, int, int]] = ()
-    restarts: Sequence[int] = ()
     asides: Sequence[Aside] = ()
     attributes: frozenset[int] = frozenset()
+    unread: dict[str, str] = attrs.field(factory=dict)
+    listed: "Table | None" = None
     column_word: str = "column"
     about: str = ""
     doubt: str | None = None
@@ -107,7 +110,18 @@ class Table:
                 f"Columns {found[0] + 1} and {found[1] + 1} of {self.source} are both called "
                 f"{quote(name)}. Rename or remove one."
             )
+        if option != "ignore":
+            self.check_readable(found[0])
         return found[0]
+
+    def check_readable(self, j: int) -> None:
+        """Refuse a column that is among the `unread`."""
+        if fault := self.unread.get(self.names[j]):
+            raise Dfa4silError(
+                f"Column {quote(self.names[j])} of {self.source} {fault}, which cannot be read "
+                "here. Convert it to plain numbers, dates or text, or leave it out with "
+                f"ignore={list(self.unread)}."
+            )
 
     def place(self, row: int, column: int | None = None) -> str:
         """Such as "column 'crp', line 12 of visits.csv"."""
@@ -128,6 +142,20 @@ class Table:
         if rows.dtype == bool and rows.all():
             return self
         return attrs.evolve(self, columns=[c[rows] for c in self.columns], rows=self.rows[rows])
+
+    def keep(self, columns: Sequence[int]) -> "Table":
+        """These columns, and nothing that describes them."""
+        return attrs.evolve(
+            self,
+            names=[self.names[j] for j in columns],
+            columns=[self.columns[j] for j in columns],
+            categories={
+                i: self.categories[j] for i, j in enumerate(columns) if j in self.categories
+            },
+            attributes=frozenset(),
+            merged=(),
+            asides=(),
+        )
 
     def with_column(self, j: int, cells: Cells) -> "Table":
         """With other cells in column j."""
@@ -234,4 +262,7 @@ def _plain_cell(cell: Any) -> Any:
         cell = cell.decode("utf-8", "backslashreplace")
     if isinstance(cell, str):
         return plain_text(str(cell))
+    if type(cell) is dt.datetime and cell.tzinfo is not None:
+        # Within one zone, Python takes the two hours at the end of summer time for equal.
+        return cell.astimezone(dt.UTC)
     return cell if pd.api.types.is_scalar(cell) else str(cell)

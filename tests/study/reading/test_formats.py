@@ -140,9 +140,10 @@ def test_value_labels(tmp_path):
     np.testing.assert_array_equal(study.values, STUDY.values)
     assert study.covariates["arm"].tolist() == ["drug", "none"]
     sys.modules["pyreadstat"].write_sav(coded.assign(alb=99), path, variable_value_labels=labels)
-    with pytest.warns(Dfa4silWarning, match="blank it there") as caught:
+    with pytest.warns(Dfa4silWarning, match=r"missing=\{'crp': \[99\]\}"):
         read_study(path, covariates="arm")
-    assert "missing=" not in str(caught[0].message)
+    study = read_study(path, biomarkers=["crp", "alb"], missing={"crp": 99})
+    np.testing.assert_array_equal(study.values.T, [STUDY.values[:, 0], [99] * 4])
 
 
 def zipped(members):

@@ -131,7 +131,7 @@ def test_a_named_column_settles_the_code_page():
         (CLEAN, {"covariates": ["age"]}, "no column 'age'.*covariates="),
         (CLEAN, {"covariates": ["crp", "time"]}, "one role"),
         (CLEAN, {"covariates": "µ"}, "'µ' varies within subject '007'.*lines 2, 3"),
-        (CLEAN, {"repeats": "sum"}, "Choose from 'mean'"),
+        (CLEAN, {"repeats": "max"}, "Choose from 'mean'"),
         (CLEAN, {"encoding": "klingon"}, "not known"),
         (CLEAN, {"sheet": "a"}, "no sheets"),
         (CLEAN.replace("14.5", "l4.5"), {}, "'l4.5' in column 'crp', line 2"),

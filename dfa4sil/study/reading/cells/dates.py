@@ -112,16 +112,17 @@ def read_dates(
             raise _not_dates(table, j, bad, options)
         _check_half_converted(table, j, distinct)
         spelt.append(distinct)
-    orders: dict[Table, str] = {}
+    orders: dict[str, str] = {}
     results = []
     zones: dict[bool, tuple[Table, int, Any]] = {}
     for (table, j, wanted), distinct in zip(columns, spelt, strict=True):
-        if table not in orders:
-            own = [(c[1], cells) for c, cells in zip(columns, spelt, strict=True) if c[0] is table]
-            orders[table] = _find_order(table, own, options, report)
+        if table.source not in orders:
+            pairs = zip(columns, spelt, strict=True)
+            own = [(*c[:2], cells) for c, cells in pairs if c[0].source == table.source]
+            orders[table.source] = _find_order(own, options, report)
         moments = {}
         for cell, parts in distinct.items():
-            moment = _moment(parts, orders[table]) if isinstance(parts, dict) else parts
+            moment = _moment(parts, orders[table.source]) if isinstance(parts, dict) else parts
             if moment is None or not _is_possible(moment):
                 raise _not_dates(table, j, [cell], options)
             zones.setdefault(moment.tzinfo is not None, (table, j, cell))
@@ -139,11 +140,11 @@ def read_dates(
 
 
 def _find_order(
-    table: Table, columns: list[tuple[int, dict[Any, Any]]], options: Options, report: Report
+    columns: list[tuple[Table, int, dict[Any, Any]]], options: Options, report: Report
 ) -> str:
     open_cells = [
-        (j, cell, parts)
-        for j, cells in columns
+        ((table, j), cell, parts)
+        for table, j, cells in columns
         for cell, parts in cells.items()
         if isinstance(parts, dict) and "a" in parts
     ]
@@ -154,21 +155,21 @@ def _find_order(
     possible = [order for order, moments in readings.items() if None not in moments]
     if not possible:
         order = min(readings, key=lambda order: readings[order].count(None))
-        j, cell, _ = open_cells[readings[order].index(None)]
+        at, cell, _ = open_cells[readings[order].index(None)]
         raise Dfa4silError(
-            f"{_cite(table, j, cell)} is no date when read as {_ORDER_WORDS[order]}, "
+            f"{_cite(*at, cell)} is no date when read as {_ORDER_WORDS[order]}, "
             f"{'as date_order= asks' if options.date_order else 'as the other dates are'}. "
             "Correct it, or check date_order=."
         )
-    for i, (j, cell, _) in enumerate(open_cells):
+    for i, (at, cell, _) in enumerate(open_cells):
         meanings = {readings[order][i]: order for order in possible}
         if len(meanings) > 1:
             choices = " or ".join(f"{m:%d %B %Y} (date_order={o!r})" for m, o in meanings.items())
             raise Dfa4silError(
-                f"{_cite(table, j, cell)} could be {choices}, and no other date settles which is "
+                f"{_cite(*at, cell)} could be {choices}, and no other date settles which is "
                 "the day and which the month. Give date_order=, or write dates as 2024-01-31."
             )
-    report.facts.append(f"Dates: {_ORDER_WORDS[possible[0]]} in {table.source}")
+    report.facts.append(f"Dates: {_ORDER_WORDS[possible[0]]} in {columns[0][0].source}")
     return possible[0]
 
 

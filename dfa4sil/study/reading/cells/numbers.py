@@ -30,13 +30,17 @@ _FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,+-"}
 _SIGNS = str.maketrans(
     _FULL_WIDTH | {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
-_LIMIT = re.compile(r"(<=?|>=?|[≤≥＜＞])\s*(.+)")
+LIMIT_CELL = re.compile(r"(<=?|>=?|[≤≥＜＞])\s*(.+)")
 UNNUMBERED_LIMIT = re.compile(
     r"(?i)[<>]\s*[a-z]+|b?l?lo[dq]|bl[dq]|b[dq]l|ulo[dq]|not detected|oor\s*[<>]"
 )
 NOT_DETECTED = re.compile(r"(?i)n[./]?[dfq]\.?|undetect\w+")
 _DOUBTFUL = r"[-+−]?[1-9]\d{0,2}[.,\s]\d{3}"
-_DAMAGED = re.compile(r"[-+~]?[\d.,][\d.,\s]*(?:[%*]+|[^\W\d]{1,5}/\S+|[µμmnpk]?(?:g|mol|M|L|l))?")
+# *2 alone is an allele.
+_DAMAGED = re.compile(
+    r"(?:[-+~]|\*(?=\d*[.,]))?[\d.,][\d.,\s]*(?:[%*]+|[^\W\d]{1,5}/\S+|[µμmnpk]?(?:g|mol|M|L|l))?"
+)
+_MARKED = re.compile(r"^\* ?(?=[\d.,])|(?<=\d) ?[*%]$")
 _PLAIN = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
 
 
@@ -66,7 +70,7 @@ def looks_numeric(cell: Any) -> bool:
     """Whether a cell is a number, a detection limit, or a number with a slip or a unit."""
     if not isinstance(cell, str):
         return is_number(cell)
-    text = limit[2] if (limit := _LIMIT.fullmatch(cell)) else cell
+    text = limit[2] if (limit := LIMIT_CELL.fullmatch(cell)) else cell
     return bool(
         any(parse_number(text, mark) is not None for mark in _OTHER)
         or _DAMAGED.fullmatch(text)
@@ -76,15 +80,24 @@ def looks_numeric(cell: Any) -> bool:
 
 def missing_cells(cells: Cells, options: Options, words: Iterable[str] = MISSING) -> Cells:
     """True where a cell is blank or spells a missing value, the user's own codes included."""
-    codes = _missing_codes(options)
+    codes = missing_codes(options)
     if cells.dtype != object:
+        # Single precision holds -99.9 as -99.900002, and so does a copy of it in double.
+        with np.errstate(over="ignore"):
+            if (
+                codes
+                and cells.dtype.kind == "f"
+                and np.array_equal(cells.astype("f4"), cells, True)
+            ):
+                codes += np.array(codes, "f4").tolist()
         return np.isnan(cells) | np.isin(cells, codes)
     words = {*words, *(word.casefold() for word in options.missing)}
     found = [c.casefold() in words if type(c) is str else c in codes for c in cells.tolist()]
     return np.array(found, dtype=bool)
 
 
-def _missing_codes(options: Options) -> list[float]:
+def missing_codes(options: Options) -> list[float]:
+    """The numbers in `missing`."""
     numbers = (parse_number(word, ".") for word in options.missing)
     return [number for number in numbers if number is not None]
 
@@ -130,7 +143,7 @@ def _decimal_evidence(
         marked = (text for text in _texts(table.columns[j]) if "." in text or "," in text)
         found = 0
         for text in marked:
-            bare = limit[2] if (limit := _LIMIT.fullmatch(text)) else text
+            bare = _MARKED.sub("", limit[2] if (limit := LIMIT_CELL.fullmatch(text)) else text)
             marks = [mark for mark in _OTHER if parse_number(bare, mark) is not None]
             if len(marks) == 2:
                 doubtful.setdefault("," if "," in text else ".", (j, text))
@@ -149,7 +162,7 @@ class NumberReader:
     """Reads columns of one table as floats, and counts what it had to interpret.
 
     Under "censor", `censored` gathers the row, column and side of each cell such as <0.5, which
-    reads as its limit, or as NaN if it gives none.
+    reads as its limit, or as NaN if it gives none. `per_cent` has the cells such as 20 %.
     """
 
     table: Table
@@ -158,9 +171,11 @@ class NumberReader:
     tally: Counter[str] = attrs.field(factory=Counter)
     doubts: list[str] = attrs.field(factory=list)
     censored: list[tuple[int, int, int]] = attrs.field(factory=list)
+    per_cent: list[tuple[int, int]] = attrs.field(factory=list)
 
     def read(self, j: int, limits: bool = True, mend: str = "") -> NDArray[np.float64]:
         """Column j, with NaN for missing. Any cell that is no finite number is refused."""
+        self.table.check_readable(j)
         values = self.read_plain(j)
         if values is None:
             values = self._read_each(j, limits, mend)
@@ -171,7 +186,7 @@ class NumberReader:
                 "cell empty."
             )
         if self.options.missing:
-            values[np.isin(values, _missing_codes(self.options))] = np.nan
+            values[missing_cells(values, self.options)] = np.nan
         return values
 
     def read_plain(self, j: int) -> NDArray[np.float64] | None:
@@ -205,6 +220,8 @@ class NumberReader:
             if is_number(cell):
                 value = float(cell) if abs(cell) < 1e308 else math.inf
             elif isinstance(cell, str):
+                if limits and (cell[0] == "*" or cell[-1] in "*%"):
+                    cell = self._unmarked(cell, row, j)
                 value = parse_number(cell, self.decimal)
                 if value is not None and re.search(rf"[{_OTHER[self.decimal]}\s'’]", cell):
                     grouped.append(row)
@@ -220,9 +237,16 @@ class NumberReader:
             self._check_grouped(j, values, grouped)
         return values
 
+    def _unmarked(self, text: str, row: int, j: int) -> str:
+        if text.endswith("%"):
+            self.per_cent.append((row, j))
+        else:
+            self.tally["starred"] += 1
+        return _MARKED.sub("", text, count=1)
+
     def _substitute(self, text: str, row: int, j: int) -> float | None:
         rule = self.options.detection_limit
-        match = _LIMIT.fullmatch(text)
+        match = LIMIT_CELL.fullmatch(text)
         limit = parse_number(match[2], self.decimal) if match else None
         if rule == "censor" and NOT_DETECTED.fullmatch(text):
             self.doubts.append(
@@ -270,7 +294,7 @@ class NumberReader:
         more = (
             f" ({count(len(rows) - 1, 'more cell')} there: {listing(others, 3)})" if others else ""
         )
-        if limits and (_LIMIT.fullmatch(text) or UNNUMBERED_LIMIT.fullmatch(text)):
+        if limits and (LIMIT_CELL.fullmatch(text) or UNNUMBERED_LIMIT.fullmatch(text)):
             if self.options.detection_limit:
                 return Dfa4silError(
                     f"{start} gives no positive limit to work from{more}. Write the limit, as in "
@@ -310,6 +334,13 @@ class NumberReader:
         if self.tally["grouped"]:
             grouped = count(self.tally["grouped"], "cell")
             report.notes.append(f"Read thousands separators in {grouped}.")
+        if self.per_cent:
+            report.notes.append(f"Read {count(len(self.per_cent), 'cell')} such as 20 % as 20.")
+        if self.tally["starred"]:
+            report.warn(
+                f"Read {count(self.tally['starred'], 'starred number')}, such as *0.6, without the "
+                "star, which often marks a value beyond the standard curve."
+            )
         for doubt in list(dict.fromkeys(self.doubts))[:3]:
             report.warn(doubt)
         if self.tally["limit"]:

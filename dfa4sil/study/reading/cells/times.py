@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.codes import without_codes, words_only
 from dfa4sil.study.reading.cells.dates import is_date, read_dates
 from dfa4sil.study.reading.cells.numbers import (
     NumberReader,
@@ -78,6 +79,10 @@ def read_times(
     dated = holds_dates(table.columns[j])
     wanted = [(table, j, np.ones(len(table), dtype=bool))]
     if origin is not None:
+        coded = without_codes(origin.table, origin.position, options, report, timed=True)
+        origin = attrs.evolve(origin, table=coded)
+    options = words_only(options)
+    if origin is not None:
         cells = origin.table.columns[origin.position]
         given = ~missing_cells(cells, options) & (origin.owners >= 0)
         wanted.append((origin.table, origin.position, given))
@@ -91,7 +96,7 @@ def read_times(
     if not dated:
         times = read_numeric_times(table, j, decimal, options)
         if origin is not None:
-            mark = decimal if origin.table is table else None
+            mark = decimal if origin.table.source == table.source else None
             zeros = np.full(len(given), np.nan)
             zeros[given] = read_numeric_times(
                 origin.table.take(given), origin.position, mark, options

@@ -3,13 +3,14 @@
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading import size_limits
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.table import Aside, Table, blanks, from_frame, objects
+from dfa4sil.study.reading.table import Aside, Cells, Table, blanks, from_frame, objects
 from dfa4sil.study.wording import count, listing, quote, suggest
 
 
@@ -35,7 +36,7 @@ def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
     size_limits.check_cells(max(cells, n_rows), "The Dataset")
     named = [options.subject, options.time, *options.describing]
     keys = {
-        name: dataset[name].variable.set_dims(sizes).transpose(*dims).values.ravel()
+        name: _written(dataset[name].variable).set_dims(sizes).transpose(*dims).values.ravel()
         for name in named
         if name in known and set(dataset[name].dims) <= set(dims)
     }
@@ -48,7 +49,7 @@ def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
             unused.append(name)
             continue
         labels = list(variable[extra[0]].values) if extra else [name]
-        block = variable.transpose(*dims, *extra).values.reshape(n_rows, len(labels))
+        block = _written(variable).transpose(*dims, *extra).values.reshape(n_rows, len(labels))
         parts.append(pd.DataFrame(block, columns=labels))
     if unused:
         report.warn(
@@ -65,6 +66,21 @@ def from_dataset(dataset: Any, options: Options, report: Report) -> Table:
     return table.take(~padding)
 
 
+def _written(variable: Any) -> Any:
+    """Less the cells of a NetCDF file that were never written, which xarray takes for data."""
+    stored = variable.encoding
+    kind = np.dtype(stored.get("dtype", object))
+    # Bytes have no default fill.
+    if "_FillValue" in stored or variable.dtype.kind not in "iuf" or kind.str[1:] in ("i1", "u1"):
+        return variable
+    from netCDF4 import default_fillvals
+
+    fill = float(default_fillvals.get(kind.str[1:], np.nan))
+    scale, offset = stored.get("scale_factor", 1), stored.get("add_offset", 0)
+    unwritten = abs(variable - (fill * scale + offset)) <= abs(scale) / 2
+    return variable.where(~unwritten) if unwritten.any() else variable
+
+
 def from_anndata(data: Any, options: Options, report: Report) -> Table:
     """AnnData with a visit in each observation. Of `obs`, only named columns are used."""
     size_limits.check_columns(data.n_vars, "The AnnData")
@@ -78,26 +94,43 @@ def from_anndata(data: Any, options: Options, report: Report) -> Table:
     if matrix is None:
         raise Dfa4silError(f"The AnnData has no X. Set layer= to one of {listing(data.layers)}.")
     matrix = matrix[:]
+    if getattr(data, "is_view", False):
+        # A view drops the mask that its parent has.
+        whole = data._adata_ref.layers.get(options.layer, data._adata_ref.X)
+        matrix = whole[data._oidx][:, data._vidx] if np.ma.is_masked(whole) else matrix
     if hasattr(matrix, "toarray"):
         matrix = matrix.toarray()
         report.notes.append("The matrix is sparse; its absent entries are zeros, not missing.")
+    if np.ma.is_masked(matrix):
+        matrix = np.where(np.ma.getmaskarray(matrix), np.nan, np.asarray(matrix))
     obs = from_frame(data.obs, "the AnnData's obs")
     used = [obs.find(options.subject, "subject"), obs.find(options.time, "time")]
     used += [obs.find(name, "covariates") for name in options.describing if obs.has(name)]
-    used = list(dict.fromkeys(used))
-    values = from_frame(pd.DataFrame(np.asarray(matrix), columns=data.var_names), "the AnnData")
-    var, blank = from_frame(data.var.reset_index(drop=True)), [""] * len(used)
     report.facts.append(f"Source: AnnData, {options.layer or 'X'}")
-    return Table(
-        values.source,
-        [obs.names[j] for j in used] + values.names,
-        [obs.columns[j] for j in used] + values.columns,
-        obs.rows,
-        row_word="observation",
-        in_memory=True,
-        categories={i: obs.categories[j] for i, j in enumerate(used) if j in obs.categories},
-        asides=[
-            Aside(name, objects([*blank, *cells]), name)
-            for name, cells in zip(var.names, var.columns, strict=True)
-        ],
+    values = pd.DataFrame(np.asarray(matrix), columns=data.var_names)
+    var = from_frame(data.var.reset_index(drop=True))
+    table = described_matrix(obs.keep(list(dict.fromkeys(used))), values, var, "the AnnData")
+    return attrs.evolve(table, row_word="observation")
+
+
+def described_matrix(obs: Table, matrix: pd.DataFrame, var: Table | None, source: str) -> Table:
+    """The matrix beside `obs`, which describes its rows, as `var` does its columns."""
+    values, blank = from_frame(matrix, source), [""] * len(obs.names)
+    if len(values) != len(obs):
+        raise Dfa4silError(f"{source} describes {len(obs):,} samples, but has {len(values):,}.")
+    about = zip(var.names, var.columns, strict=True) if var else ()
+    return attrs.evolve(
+        obs,
+        source=source,
+        names=obs.names + values.names,
+        columns=obs.columns + values.columns,
+        attributes=frozenset(range(len(blank))),
+        asides=[Aside(name, objects([*blank, *cells]), name) for name, cells in about],
     )
+
+
+def moments(seconds: Cells, epoch: str | None = None) -> Cells:
+    """Durations, or dates from an epoch. What no calendar holds, such as infinity, is missing."""
+    known = (seconds > -6e10) & (seconds < 2.6e11)
+    spans = np.where(known, np.round(seconds * 1e6), np.nan).astype("timedelta64[us]")
+    return spans if epoch is None else np.datetime64(epoch, "us") + spans

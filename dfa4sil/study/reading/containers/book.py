@@ -1,6 +1,6 @@
 """Files that may hold several tables: a workbook's sheets, R's objects, an archive's members."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -23,23 +23,27 @@ class Book:
         pages: Each page's title, and the function that loads it.
         noun: What a page is called here; None for a format that has only one.
         mixed: Whether some pages may be no tables at all, and so fail to load.
+        only_if_named: The pages that are part of another.
     """
 
     name: str
     pages: dict[str, Callable[[], Page]]
     noun: str | None = None
     mixed: bool = False
+    only_if_named: Collection[str] = ()
 
     def titles(self, sheet: str | int | None) -> list[str]:
         """The pages that `sheet` allows."""
         titles = list(self.pages)
         if sheet is None:
-            return titles
+            return [title for title in titles if title not in self.only_if_named] or titles
         if self.noun is None:
             raise Dfa4silError(f"{self.name} holds one table, and has no sheets. Remove sheet=.")
         if is_whole(sheet) and 0 <= int(sheet) < len(titles):
             return [titles[int(sheet)]]
         found = [t for t in titles if t == sheet] or [t for t in titles if fold(t) == fold(sheet)]
+        # R's user calls the object in an .rds file by a name of their own.
+        found = found or [t for t in titles if t == str(sheet).partition("$")[2]]
         if not found:
             raise Dfa4silError(
                 f"{self.name} has no {self.noun} {sheet!r}. Set sheet= to one of "
@@ -92,7 +96,7 @@ class Book:
     def _several(self, titles: list[str], option: str | None) -> Dfa4silError:
         start = f"{self.name} has several {self.noun}s that could be the table: {listing(titles)}."
         if option is None:
-            return Ambiguity(f"{start} Choose one with sheet=.", sheet=titles[0])
+            return Ambiguity(f"{start} Choose one with sheet=.", sheet=...)
         return Dfa4silError(f"{start} Choose one, as in {option}={(self.name, titles[0])!r}.")
 
     def source_of(self, title: str) -> str:

@@ -80,32 +80,36 @@ def _find_dialect(
     The names may stand on one line, as a header, or on many, as samples do that run downwards.
     """
     head, keys = lines[first : first + HEADER_SEARCH_ROWS], set(map(match_key, wanted))
-    best = (-1, -1, -1), given or ",", first
+    # A delimiter that is given holds for all of a call's tables, and may be only another's.
+    given = given if given and given in text else None
+    best, tabular = ((-1, -1, -1), given or ",", first), set[int]()
     for delimiter in given or _DELIMITERS:
         # Spaces stand inside names and titles too, so they are the last resort.
-        if delimiter == " " and best[0][2] > 1 and best[0][0] > 0:
+        if delimiter == " " and best[0][0] > 0:
             break
         size_limits.check_cells(
             text.count(delimiter) + len(lines), name, size_limits.FILE_CELL_BYTES
         )
         size_limits.check_columns(max(line.count(delimiter) for line in head), name)
-        if not keys:
-            # With no name to go by: the most lines of one length, and then the longest.
-            lengths = Counter(len(row) for row in _loose_records(head, delimiter) if len(row) > 1)
-            usual = max(((n, width) for width, n in lengths.items()), default=(0, 0))
-            if (0, *usual) > best[0] and (delimiter != " " or best[0][1] < 2):
-                rows = enumerate(_loose_records(head, delimiter))
-                start = next((i for i, row in rows if len(row) == usual[1]), 0)
-                best = (0, *usual), delimiter, first + start
-            continue
         held, filled, start = find_header(_loose_records(head, delimiter), wanted)
-        if held == len(keys) and filled > 1:
+        named = held and filled > 1 and not (delimiter == " " and start in tabular)
+        if named and held == len(keys):
             return (held, held, len(text)), delimiter, first + start
-        seen = keys & set().union(*searched(_loose_records(head, delimiter))) if held else ()
-        # "LFQ intensity K6" at the end of a line shows one name, and is no sign of spaces.
-        chance = not held or (best[0][2] > 1 and 2 * len(seen) < len(keys))
-        if (len(seen), held, filled) > best[0] and not (delimiter == " " and chance):
-            best = (len(seen), held, filled), delimiter, first + start
+        widths = [len(row) for row in _loose_records(head, delimiter)]
+        usual = max(((n, w) for w, n in Counter(widths).items() if w > 1), default=(0, 0))
+        if named:
+            seen = keys & set().union(*searched(_loose_records(head, delimiter)))
+            rank = (len(seen), held, filled)
+        elif delimiter == " " and tabular:
+            break
+        else:
+            # With no name to go by: the most lines of one length, and then the longest.
+            rank, start = (0, *usual), widths.index(usual[1]) if usual[0] else 0
+        if rank > best[0]:
+            best = rank, delimiter, first + start
+        # R's header lacks the cell above the row names.
+        alike = {i for i, w in enumerate(widths) if w > 1 and usual[1] - w in (0, 1)}
+        tabular |= alike if usual[0] > 1 else set()
     return best
 
 

@@ -70,7 +70,7 @@ def open_file(
         require("rdata", "r", name, "an R data file")
         from dfa4sil.study.reading.containers.r_objects import open_r
 
-        return open_r(data, name, options.encoding)
+        return open_r(data, name, options)
     if head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and data.endswith(b"PAR1")):
         return Book(name, {name: partial(columnar.read_parquet, data, name)})
     if head.startswith(b"ARROW1\x00"):

@@ -103,9 +103,18 @@ def _with_shared_obs(data: Any, view: str) -> Any:
     names = [n for n in data.obs if n not in part.obs and not str(n).startswith(copies)]
     obs = part.obs.copy()
     if names:
-        # obsmap counts a modality's rows from 1, and has 0 where it lacks the observation.
-        rows = data.obsmap[view].ravel()
-        shared = data.obs[names].iloc[rows.argsort(kind="stable")[(rows == 0).sum() :]]
-        obs[names] = shared.set_axis(obs.index)
+        # By name, since obsmap goes stale as soon as either side is sorted or filtered.
+        shared = data.obs[names]
+        if not shared.index.equals(obs.index):
+            shared = shared[~shared.reset_index(names="\0").duplicated().to_numpy()]
+            uses = shared.index.value_counts().reindex(obs.index, fill_value=0)
+            if len(odd := uses.index[uses != 1]):
+                raise Dfa4silError(
+                    f"{listing(odd.unique())} of the modality {quote(view)} must each name one row "
+                    "of the MuData's obs. Give each observation its own name, the same in both."
+                )
+            shared = shared.loc[obs.index]
+        obs[names] = shared
     fields = ("X", "layers", "var", "var_names", "n_obs", "n_vars")
+    fields += ("is_view", "_adata_ref", "_oidx", "_vidx") * part.is_view
     return SimpleNamespace(obs=obs, **{field: getattr(part, field) for field in fields})

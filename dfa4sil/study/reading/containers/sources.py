@@ -89,5 +89,5 @@ def _from_array_file(path: Path, options: Options, report: Report) -> Table:
             return from_anndata(data, options, report)
         finally:
             data.file.close()
-    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise Dfa4silError(f"Cannot read {path}: {error}. Check that the file is whole.") from error

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
+from dfa4sil.study.reading.cells.codes import words_only
 from dfa4sil.study.reading.cells.numbers import (
     MISSING_TEXT,
     is_number,
@@ -28,7 +29,7 @@ def as_annotation(
     """A table with one row a biomarker. Columns with decimals are numbers; codes stay text."""
     kept: dict[str, pd.Series] = {}
     for label, cells in columns:
-        gaps = missing_cells(cells, options, MISSING_TEXT)
+        gaps = missing_cells(cells, words_only(options), MISSING_TEXT)
         if gaps.all():
             continue
         numbers = [

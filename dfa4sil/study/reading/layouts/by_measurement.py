@@ -1,7 +1,6 @@
 """One row a measurement: a column or several name the biomarker, and one holds its value."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -14,10 +13,10 @@ from dfa4sil.study.reading.cells.kinds import is_text
 from dfa4sil.study.reading.layouts.annotation import as_annotation
 from dfa4sil.study.reading.layouts.detection_limits import limits_beside
 from dfa4sil.study.reading.layouts.measurements import Measurements, read_block
-from dfa4sil.study.reading.layouts.names import choose, read_names, spelt
+from dfa4sil.study.reading.layouts.names import choose, read_names
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
-from dfa4sil.study.reading.screening.roles import long_columns
-from dfa4sil.study.reading.screening.units import check_long_units, is_unit_name
+from dfa4sil.study.reading.screening.roles import DECOY, distinct, long_columns
+from dfa4sil.study.reading.screening.units import is_unit_name
 from dfa4sil.study.reading.subjects import check_lookalikes
 from dfa4sil.study.reading.table import Cells, Table, blanks
 from dfa4sil.study.wording import count, listing, quote
@@ -46,8 +45,8 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
     rows = np.flatnonzero(which >= 0)
     table, which = table.take(which >= 0), which[rows]
     mend = " To leave a whole test out, name it in ignore=."
-    found = read_block(table, [value], limits_beside, options, report, mend)
-    check_long_units(table, value, which, found.values[:, 0], list(chosen), options, report)
+    beside = {value: [j for j in range(len(table.names)) if j not in (value, *naming)]}
+    found = read_block(table, [value], limits_beside, options, report, mend, names[rows], beside)
     report.facts.append(
         f"Layout: one row a measurement, named in {heading} with its value in "
         f"{quote(table.names[value])}: {count(len(names), 'row')} of {count(len(known), 'test')}"
@@ -65,13 +64,14 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
 
 
 def refuse_if_long(table: Table, keys: Sequence[int], options: Options) -> None:
-    """Ask for the two columns, if most `keys` repeat and the names are those of this layout."""
-    guess: dict[str, Any] = dict(long_columns(table.names))
+    """Ask for the two columns, if most `keys` repeat and the table has the shape of this layout."""
     settled = options.repeats or options.where or options.fill_subjects
-    if not (guess and keys) or table.restarts or (settled and not options.biomarker_column):
+    if not keys or (settled and not options.biomarker_column):
         return
-    visits = [key for key in zip(*(spelt(table.columns[j]) for j in keys), strict=True) if all(key)]
-    if 0 < 2 * len(set(visits)) <= len(visits):
+    own = [table.columns[j] for j in keys]
+    named = ~np.any([blanks(cells) for cells in own], axis=0)
+    repeated = 0 < 2 * distinct(*(cells[named] for cells in own)) <= named.sum()
+    if repeated and (guess := long_columns(table, keys, options)):
         guess["biomarker_column"] = list(options.biomarker_column) or guess["biomarker_column"]
         raise Ambiguity(
             f"{table.source} has several rows for each visit, and seems to have one row a "
@@ -103,7 +103,8 @@ def _by_biomarker(table: Table, j: int, which: Cells) -> Cells | None:
     present, first = np.unique(which[rows], return_index=True)
     same = np.zeros(which.max() + 1, dtype=int)
     same[present] = codes[first]
-    if (codes != same[which[rows]]).any() or not (codes.any() or is_unit_name(table.names[j])):
+    telling = codes.any() or is_unit_name(table.names[j]) or DECOY.fullmatch(table.names[j])
+    if (codes != same[which[rows]]).any() or not telling:
         return None
     found = np.full(len(same), "", dtype=object)
     found[present] = cells[rows[first]]

@@ -40,7 +40,9 @@ def split_names(table: Table, options: Options) -> Split:
         rf"{label}(?:[ _.:]+|-){stem}",
         rf"(?P<stem>.*?[^\d\s_.:(-]){label}",
     ]
-    fixed = set(map(match_key, [options.subject, *(options.covariates or ()), *options.ignore]))
+    fixed = set(
+        map(match_key, [*options.identifying, *(options.covariates or ()), *options.ignore])
+    )
     names = {j: name for j, name in enumerate(table.names) if match_key(name) not in fixed}
     # Columns that are called by the visit alone hold one biomarker, or that which each row names.
     bare = {j: (VALUE, name) for j, name in names.items() if re.fullmatch(label, name, re.I)}
@@ -72,9 +74,10 @@ def is_evident(split: Split) -> bool:
 
 
 def has_one_row_a_subject(table: Table, options: Options) -> bool:
-    """Whether nearly every identifier stands once, or once for each biomarker that rows name."""
+    """Whether nearly every identifier stands once, or once for each series and biomarker."""
     cells = table.columns[table.find(options.subject, "subject")]
-    tests = [table.columns[table.find(n, "")] for n in options.biomarker_column if table.has(n)]
+    parting = [*options.series, *options.biomarker_column]
+    tests = [table.columns[table.find(n, "")] for n in parting if table.has(n)]
     named = list(zip(*(column[~blanks(cells)].tolist() for column in [cells, *tests]), strict=True))
     return 0 < 4 * len(named) <= 5 * len(set(named))
 
@@ -202,12 +205,9 @@ def _one_row_a_visit(
         names.append(options.time)
         columns.append(np.tile(objects(numbers), len(table)))
     return attrs.evolve(
-        table,
+        table.keep(fixed),
         names=names,
         columns=columns,
         rows=np.repeat(table.rows, len(labels)),
-        categories={i: table.categories[j] for i, j in enumerate(fixed) if j in table.categories},
         attributes=frozenset(range(len(fixed))),
-        merged=(),
-        asides=(),
     ).take(attended)

@@ -1,18 +1,20 @@
 """One row a visit or a sample, and one column a biomarker."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection
 
 import attrs
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.codes import without_own_codes
 from dfa4sil.study.reading.cells.kinds import is_numeric
 from dfa4sil.study.reading.layouts.annotation import as_annotation
 from dfa4sil.study.reading.layouts.detection_limits import limits_below, own_limits
 from dfa4sil.study.reading.layouts.measurements import Measurements, read_block
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.screening.units import check_wide_units
-from dfa4sil.study.reading.table import Table, blanks
+from dfa4sil.study.reading.screening.units import holds_units
+from dfa4sil.study.reading.table import Table, blanks, match_key
 from dfa4sil.study.wording import count, listing
 
 
@@ -20,6 +22,7 @@ def read_wide(
     table: Table, taken: Collection[int], options: Options, report: Report
 ) -> Measurements:
     """The named biomarkers, or every numeric column that is not `taken`."""
+    table = without_own_codes(table, set(range(len(table.names))) - {*taken}, options, report)
     if options.biomarkers is None:
         columns = _numeric_columns(table, taken, options, report)
         if options.detection_limit == "censor":
@@ -40,11 +43,28 @@ def read_wide(
     merged = sorted({table.names[j] for j, _, _ in table.merged if j in columns})
     if merged:
         report.warn(f"A value in merged cells of {listing(merged)} counts for its first row only.")
-    found = read_block(table, columns, limits_below, options, report, mend)
-    check_wide_units(table, columns, found.values, options, report)
+    found = read_block(
+        table, columns, limits_below, options, report, mend, (), _beside(table, columns, options)
+    )
     rows = [(aside.label, aside.cells[columns]) for aside in table.asides]
     annotation = as_annotation(rows, names, found.decimal, options)
     return attrs.evolve(found, biomarkers=names, annotation=annotation)
+
+
+def _beside(table: Table, columns: list[int], options: Options) -> dict[int, list[int]]:
+    """The columns, such as `crp_flag`, that are named after a biomarker's.
+
+    Any other column of units is taken for that of the biomarker before it.
+    """
+    place, found = {match_key(table.names[j]): j for j in columns}, defaultdict(list)
+    for k, name in enumerate(map(match_key, table.names)):
+        cuts = [gap.span() for gap in re.finditer(r"[ _.(:]+", name)]
+        stems = [name[:start] for start, _ in reversed(cuts)] + [name[end:] for _, end in cuts]
+        if (stem := next(filter(place.__contains__, stems), None)) is not None:
+            found[place[stem]].append(k)
+        elif name not in place and holds_units(table.columns[k], options):
+            found[max((j for j in columns if j < k), default=columns[0])].append(k)
+    return found
 
 
 def _numeric_columns(

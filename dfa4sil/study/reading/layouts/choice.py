@@ -1,5 +1,6 @@
 """Telling which layout a source is in, and reading it so."""
 
+import re
 from typing import Any
 
 import attrs
@@ -14,11 +15,13 @@ from dfa4sil.study.reading.layouts.by_visit import read_wide
 from dfa4sil.study.reading.layouts.detection_limits import bound_by_extremes
 from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
 from dfa4sil.study.reading.layouts.measurements import Measurements
+from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.sample_sheet import read_with_sheet
 from dfa4sil.study.reading.layouts.stacked import under_names
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.rows import key_columns, usable_rows
 from dfa4sil.study.reading.table import Table, blanks, match_key
+from dfa4sil.study.wording import listing
 
 _LABEL_COLUMNS = 50
 
@@ -68,10 +71,12 @@ def _visits(page: Page, options: Options, report: Report) -> Table:
 
 def _read_alone(page: Page, options: Options, report: Report) -> tuple[Table, Measurements]:
     held, table = header_rank(page, [options.subject, options.time])[0], None
+    j = _label_column(page, options) if held < 2 else None
     if held < 2 and isinstance(page, Grid) and header_rank(page, [options.subject])[0]:
         grid, top = with_header(page, [options.subject])
-        table = under_two_rows(grid, top, options, report) if isinstance(grid, Grid) else None
-    if held < 2 and table is None and (j := _label_column(page, options)) is not None:
+        if isinstance(grid, Grid) and (j is None or _heads_subjects(grid, top, j, report)):
+            table = under_two_rows(grid, top, options, report)
+    if table is None and j is not None:
         return _read_transposed(page, j, options, report)
     if options.value_column is not None:
         table = _visits(page, attrs.evolve(options, biomarker_column=()), report)
@@ -81,7 +86,7 @@ def _read_alone(page: Page, options: Options, report: Report) -> tuple[Table, Me
     if options.biomarker_column and table is not folded and table.has(VALUE):
         return _read_long(table, attrs.evolve(options, value_column=VALUE), report)
     if table.has(options.subject) and table.has(options.time):
-        keys = [table.find(options.subject, "subject"), table.find(options.time, "time")]
+        keys = [table.find(name, "subject") for name in (*options.identifying, options.time)]
         refuse_if_long(table, keys, options)
     if options.biomarker_column and not folded.attributes:
         raise Dfa4silError(
@@ -108,6 +113,31 @@ def _label_column(page: Page, options: Options) -> int | None:
     wanted = {match_key(options.subject), match_key(options.time)}
     found = (j for j, cells in columns.items() if wanted <= set(map(match_key, cells)))
     return next(found, None) if len(wanted) == 2 else None
+
+
+def _heads_subjects(grid: Grid, top: int, j: int, report: Report) -> bool:
+    """Whether the subjects run down from the cell with their label, though the time is a row's.
+
+    They do if nothing follows it in its row. Otherwise they must be numbered alike, as the row's
+    cells are not, and only the row of times may be above it.
+    """
+    row, column = (
+        set(spelt(c)) - {""} for c in (grid.cells[top, j + 1 :], grid.cells[top + 1 :, j])
+    )
+    down, along = ({re.sub(r"\d+", "0", name) for name in names} for names in (column, row))
+    above = ((grid.cells[:top] != "").sum(axis=1) > 2).sum()
+    if (
+        row
+        and above == 1
+        and len(down) == 1 < len(column)
+        and not any(name.endswith("0") for name in along)
+    ):
+        report.warn(
+            f"Took {listing(sorted(column), 3)} for the subjects. If those are "
+            f"{listing(sorted(row), 3)}, put their row above that of the times."
+        )
+        return True
+    return not row
 
 
 def _read_transposed(

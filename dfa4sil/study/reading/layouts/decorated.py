@@ -2,11 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page, searched
+from dfa4sil.study.reading.layouts.sample_names import Samples
 from dfa4sil.study.reading.options import Ambiguity, Options
 from dfa4sil.study.reading.table import match_key
 from dfa4sil.study.wording import listing, quote
@@ -15,20 +13,15 @@ _LONGEST = 300
 _WORD = re.compile(r"[^\W_]+")
 
 
-def find_form(page: Page, ids: Sequence[str], options: Options) -> str | None:
-    """The text, with {} for the name, in which most of the samples head a column or a row.
+def decorated(cells: set[str], source: str, samples: Samples, options: Options) -> list[Samples]:
+    """The samples under the names that most of them have among the `cells`, if there are such.
 
     A name counts only as whole words, so K1 is not in K12. Of several such forms `layer` chooses.
     """
+    ids = samples.ids
     # Bare numbers stand inside too many other names: OTU_1 is not sample 1.
     keys = {match_key(name) for name in ids if name and (options.layer or not name.isdigit())}
     longest = max((len(_WORD.findall(key)) for key in keys), default=0)
-    lines: list[Any]
-    if isinstance(page, Grid):
-        lines = [page.cells[:, 0], *page.cells[:HEADER_SEARCH_ROWS]]
-    else:
-        lines = [page.names, page.rows, *page.columns[:1]]
-    cells = {cell for line in searched(lines) for cell in line}
     forms = defaultdict(set)
     for cell in cells:
         if len(cell) > _LONGEST or not re.search(r"[^\W\d_e]", cell):
@@ -43,17 +36,20 @@ def find_form(page: Page, ids: Sequence[str], options: Options) -> str | None:
     if options.layer is not None and common:
         if (form := common.get(_label(match_key(options.layer)))) is None:
             raise Dfa4silError(
-                f"No sample's column in {page.source} is marked {quote(options.layer)}. Set layer= "
+                f"No sample's column in {source} is marked {quote(options.layer)}. Set layer= "
                 f"to one of {listing(common, 20)}."
             )
-        return form
+        common = {"": form}
     if len(common) > 1:
         raise Ambiguity(
-            f"{page.source} has several columns for each sample, marked {listing(common, 20)}. "
+            f"{source} has several columns for each sample, marked {listing(common, 20)}. "
             "Choose the values with layer=.",
             layer=...,
         )
-    return next(iter(common.values()), None)
+    return [
+        Samples(samples.column, [n and form.replace("{}", n) for n in ids], {}, f"within {form!r}")
+        for form in common.values()
+    ]
 
 
 def _label(form: str) -> str:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.censoring import ABOVE, BELOW
+from dfa4sil.study.censoring import ABOVE, BELOW, snapped
 from dfa4sil.study.reading.cells.numbers import NumberReader, find_decimal
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.table import Aside, Cells, Table, match_key, objects
@@ -18,7 +18,7 @@ _LIMIT = (
     r"(?:(?:lower|upper|lowest|highest)[ _.])?(?:limits?[ _.]of[ _.](?:detection|quanti[a-z]+)|"
     r"(?:detection|quanti[a-z]+)[ _.](?:limit|level)s?))"
 )
-LIMIT_NAME = re.compile(rf"(?i)(?:(?:assay|npx)[ _.])?{_LIMIT}(?: ?[(\[].*[)\]])?:?")
+LIMIT_NAME = re.compile(rf"(?i)(?:(?:assay|npx)[ _.])?{_LIMIT}(?: ?[(\[].*[)\]])?(?::.*)?")
 _UPPER = re.compile(r"(?i)ulo[dq]|uql|upper|high|max(?![ _.]?lo[dq])")
 
 
@@ -99,7 +99,7 @@ def _chosen(names: Sequence[str], source: str, options: Options) -> list[tuple[s
             raise Ambiguity(
                 f"{source} has several {word} limits: {listing(same)}. In limits=, name the one "
                 "that is on the scale of the values.",
-                limits=lower[:1] + upper[:1],
+                limits=...,
             )
     return [(name, BELOW) for name in lower] + [(name, ABOVE) for name in upper]
 
@@ -140,7 +140,8 @@ def censor(
             f"{quote(limits[1].name)}. Correct them, or name one alone in limits=."
         )
     for limit in limits:
-        beyond = (sides == 0) & (limit.side * values >= limit.side * limit.numbers)
+        reached = limit.side * snapped(values, limit.numbers) >= limit.side * limit.numbers
+        beyond = (sides == 0) & reached
         beyond |= (sides == limit.side) & np.isnan(values)
         values[beyond] = np.broadcast_to(limit.numbers, values.shape)[beyond]
         sides[beyond] = limit.side
@@ -149,8 +150,8 @@ def censor(
         report.notes.append(f"Censored {count(int((sides != 0).sum()), 'value')}{by}.")
     else:
         report.warn(
-            f"Censored nothing: {table.source} has no cell such as <0.5, and no row or column "
-            "such as LOD. If one has another name, give it in limits=."
+            f"Censored nothing: no value in {table.source} was found marked as in <0.5, nor any "
+            "row or column such as LOD. If one has another name, give it in limits=."
         )
     return sides
 

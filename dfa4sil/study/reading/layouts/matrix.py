@@ -21,9 +21,16 @@ from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page
 from dfa4sil.study.reading.layouts.annotation import as_annotation
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME, limits_beside
 from dfa4sil.study.reading.layouts.measurements import Measurements, read_block
-from dfa4sil.study.reading.layouts.names import choose, made_distinct, read_names, spelt
+from dfa4sil.study.reading.layouts.names import (
+    choose,
+    made_distinct,
+    read_names,
+    spelt,
+    tell_naming,
+)
 from dfa4sil.study.reading.layouts.stacked import BIOMARKER_NAME
 from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.screening.roles import DECOY
 from dfa4sil.study.reading.table import Cells, Table, blanks, column_name, match_key, objects
 from dfa4sil.study.wording import count, fold, listing, quote
 
@@ -148,7 +155,7 @@ def read_matrix(
     valued = ~np.all([missing_cells(table.columns[j], options) for j in samples], axis=0)
     if not valued.any():
         raise Dfa4silError(f"{table.source} has no rows. Give one row for each biomarker.")
-    naming = _name_columns(table.take(valued), spare, min(samples), options)
+    naming = _name_columns(table.take(valued), spare, min(samples), options, report)
     others = [j for j in spare if j not in naming or len(naming) > 1]
     about = [j for j in others if _describes(table, j, options)]
     if strays := [table.names[j] for j in others if j not in about and table.names[j]]:
@@ -174,7 +181,7 @@ def read_matrix(
     chosen = choose(names, table.source, _only(options, wanted or None, rest))
     row_of = {name: row for row, name in enumerate(names)}
     table = table.take(np.array([row_of[name] for name in chosen], dtype=int))
-    found = read_block(table, columns.tolist(), limits_beside, options, report)
+    found = read_block(table, columns.tolist(), limits_beside, options, report, tests=[*chosen])
     biomarkers = list(chosen.values())
     notes = [(table.names[j] or f"column {j + 1}", table.columns[j]) for j in about]
     return attrs.evolve(
@@ -193,7 +200,7 @@ def _only(options: Options, biomarkers: Sequence[str] | None, ignore: Sequence[s
 
 def is_property(name: str) -> bool:
     """Whether numbers under this name describe a biomarker, as its mass or its limit does."""
-    return bool(_PROPERTY.fullmatch(name) or LIMIT_NAME.fullmatch(name))
+    return bool(_PROPERTY.fullmatch(name) or LIMIT_NAME.fullmatch(name) or DECOY.fullmatch(name))
 
 
 def _describes(table: Table, j: int, options: Options) -> bool:
@@ -206,7 +213,9 @@ def _describes(table: Table, j: int, options: Options) -> bool:
     )
 
 
-def _name_columns(table: Table, spare: list[int], first_sample: int, options: Options) -> list[int]:
+def _name_columns(
+    table: Table, spare: list[int], first_sample: int, options: Options, report: Report
+) -> list[int]:
     """Those asked for; else the index, or the first column that gives each row its own name."""
     if options.biomarker_column:
         return [table.find(name, "biomarker_column") for name in options.biomarker_column]
@@ -237,4 +246,7 @@ def _name_columns(table: Table, spare: list[int], first_sample: int, options: Op
         first = j == (texts or codes)[0] and distinct == 1
         return held, first, titled and distinct >= 0.5, distinct
 
-    return [max(names, key=rank)]
+    best = max(names, key=rank)
+    rivals = [table.names[j] for j in names if rank(j)[-1] > 0.5 and names[j] != names[best]]
+    tell_naming(table.names[best], names[best], rivals, report)
+    return [best]

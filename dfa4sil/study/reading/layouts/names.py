@@ -31,6 +31,16 @@ def read_names(table: Table, j: int) -> list[str]:
     return spelt(table.columns[j])
 
 
+def tell_naming(label: str, names: Sequence[str], rivals: Iterable[str], report: Report) -> None:
+    """Say which column or row named the biomarkers, if others could have."""
+    if others := [rival for rival in rivals if rival]:
+        report.warn(
+            f"Took the biomarkers' names, such as {quote(names[0])}, from "
+            f"{quote(label) if label else 'cells with no label'}. biomarker_column= could choose "
+            f"{listing(others, 5)}."
+        )
+
+
 def choose(known: list[str], source: str, options: Options) -> dict[str, str]:
     """The wanted biomarkers: from the table's spelling to the user's, in the order to keep."""
     index = Table(source, known, [], np.empty(0))

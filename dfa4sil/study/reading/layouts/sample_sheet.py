@@ -1,7 +1,9 @@
 """Joining a table of results to the sample sheet that gives each sample's subject and time."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -9,17 +11,17 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.containers.sources import as_table, load_table, open_source
-from dfa4sil.study.reading.grid import Grid, Page
+from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page, searched
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
 from dfa4sil.study.reading.layouts.by_measurement import read_long, refuse_if_long
 from dfa4sil.study.reading.layouts.by_visit import read_wide
-from dfa4sil.study.reading.layouts.decorated import find_form
+from dfa4sil.study.reading.layouts.decorated import decorated
 from dfa4sil.study.reading.layouts.matrix import read_matrix, split_matrix
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.layouts.sample_names import Found, Samples, is_wide, locate, name_columns
 from dfa4sil.study.reading.layouts.stacked import SAMPLE_NAME, above_samples, describes_columns
-from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.rows import matches_where, usable_rows
 from dfa4sil.study.reading.table import Cells, Table, blanks, match_key
 from dfa4sil.study.wording import count, listing, quote
@@ -44,9 +46,15 @@ def read_with_sheet(
     whole = book.choose(sheet, rank, report)
     whole = whole.titled(options.layer) if isinstance(whole, Grid) else whole
     found = locate(whole, choices)
-    if (options.layer or not found.score) and (form := find_form(whole, choices[0].ids, options)):
-        ids = [name and form.replace("{}", name) for name in choices[0].ids]
-        found = locate(whole, [Samples(choices[0].column, ids, rewritten=f"within {form!r}")])
+    if options.layer or not found.score:
+        lines: list[Any]
+        if isinstance(whole, Grid):
+            lines = [whole.cells[:, 0], *whole.cells[:HEADER_SEARCH_ROWS]]
+        else:
+            lines = [whole.names, whole.rows, *whole.columns[:1]]
+        cells = {cell for line in searched(lines) for cell in line}
+        within = decorated(cells, whole.source, choices[0], options)
+        found = locate(whole, within) if within else found
     if not found.score:
         seen = whole.names if isinstance(whole, Table) else spelt(whole.cells[:3, :3].ravel())
         raise _no_sample(table, choices[0], whole.source, filter(None, seen))
@@ -147,6 +155,7 @@ def _read_down(
     page, key, keys = found.page, found.line, found.samples.keys
     if isinstance(page, Grid):
         listed = [i for i, cell in enumerate(page.cells[:, key]) if match_key(cell) in keys]
+        _refuse_blocks(page, key, keys)
         if len(listed) >= 2 * len(keys) and listed[0]:
             plain = attrs.evolve(page, lengths=None).table(listed[0] - 1, options, Report())
             refuse_if_long(plain, [key], options)
@@ -168,6 +177,23 @@ def _read_down(
     report.facts.append(f"Layout: one row a sample, described in {table.source}")
     twins = {own.find(n, "subject") for n in (options.subject, options.time) if own.has(n)}
     return rows[kept], read_wide(own.take(kept), {key, *described, *twins}, options, report)
+
+
+def _refuse_blocks(grid: Grid, key: int, keys: set[str]) -> None:
+    """Ask which to read, of titled blocks that have the same samples. Replicates are numbered."""
+    held = {
+        end: (str(title[-1]), keys & set(map(match_key, grid.cells[start:end, : key + 5].flat)))
+        for title, start, end in grid.blocks()
+        if (grid.cells[start] != "").sum() > 2
+    }
+    every = set().union(*(names for _, names in held.values()))
+    titles = [title for title, names in held.values() if 2 * len(names) > len(every)]
+    if len({re.sub(r"\d+", "", title) for title in titles}) > 1:
+        raise Ambiguity(
+            f"{grid.source} has several blocks of results for the same samples: "
+            f"{listing(titles, 20)}. Choose one with layer=.",
+            layer=...,
+        )
 
 
 def _first_word(table: Table, i: int) -> str:
@@ -198,7 +224,9 @@ def _read_long(
         for j, cells in enumerate(own.columns)
         if j not in taken
     }
-    for samples in choices:
+    few = [names for names in held.values() if len(names) <= 100 * len(table)]
+    within = (one for names in few for one in decorated(names, own.source, choices[0], options))
+    for samples in chain(choices, within):
         keys = samples.keys
         ranks = {
             j: (

@@ -19,7 +19,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.reading.cells.kinds import has_results, is_fraction, is_text
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid
 from dfa4sil.study.reading.layouts.detection_limits import LIMIT_NAME
-from dfa4sil.study.reading.layouts.names import made_distinct, spelt
+from dfa4sil.study.reading.layouts.names import made_distinct, spelt, tell_naming
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.screening.units import UNIT
 from dfa4sil.study.reading.table import Aside, Cells, Table, column_name, match_key
@@ -87,6 +87,12 @@ def above_samples(
     seen = grid.cells[list(samples[:_PROBED])]
     numeric = [j for j in range(seen.shape[1]) if j != key and has_results(seen[:, j], options)]
     above = [i for i in range(min(first, HEADER_SEARCH_ROWS)) if (grid.cells[i] != "").any()]
+    for _, start, end in grid.blocks():
+        # A block with a header of its own owes nothing to the lines above its title.
+        label = match_key(grid.cells[start, key])
+        headed = label == match_key(key_name) or SAMPLE_NAME.fullmatch(label)
+        if start < first < end and headed and _are_names(grid.cells[start, numeric], options):
+            above = [i for i in above if i >= start]
     for top in above:
         body = np.arange(top + 1, len(grid))
         if grid.cells[top, key] != "" and (table := _over_corner(grid, top, body, options, report)):
@@ -100,7 +106,7 @@ def above_samples(
             f"The samples run down column {key + 1} of {grid.source}, but no row above them names "
             f"the columns of numbers. Add a header above {grid.row_word} {grid.rows[first]}."
         )
-    top = _name_row(grid, naming, labels, probe, key_name, options)
+    top = _name_row(grid, naming, labels, probe, key_name, options, report)
     worded = [i for i in above if i == top or is_text(grid.cells[i, probe], options)]
     stack = [i for i in above if i <= max(worded) and (i in full or i > top)]
     header = grid.cells[top].copy()
@@ -138,6 +144,7 @@ def _name_row(
     probe: list[int],
     key_name: str,
     options: Options,
+    report: Report,
 ) -> int:
     """The row asked for; else the best by its label, and then the first with no name twice."""
     for name in options.biomarker_column[:1]:
@@ -161,7 +168,14 @@ def _name_row(
             bool(labels[i]),
         )
 
-    return max(rows, key=rank)
+    best = max(rows, key=rank)
+    rivals = [
+        labels[i]
+        for i in rows
+        if i != best and rank(i)[0] and is_text(grid.cells[i, probe], options)
+    ]
+    tell_naming(labels[best], spelt(grid.cells[best, probe]) or [""], rivals, report)
+    return best
 
 
 def _over_corner(
@@ -177,7 +191,7 @@ def _over_corner(
     labels = {i: column_name(grid.cells[i, edge]) for i in stack}
     right = np.flatnonzero((grid.cells[stack, edge + 1 :] != "").any(axis=0)) + edge + 1
     columns = right.tolist()
-    name_row = _name_row(grid, stack, labels, columns, "", options)
+    name_row = _name_row(grid, stack, labels, columns, "", options, report)
     header = np.where(np.arange(grid.cells.shape[1]) > edge, grid.cells[name_row], grid.cells[top])
     beside = frozenset(range(edge + 1))
     stack = [*stack, top]

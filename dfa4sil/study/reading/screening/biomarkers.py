@@ -1,28 +1,30 @@
 """Which of the columns of numbers to keep as biomarkers."""
 
-from collections.abc import Sequence
-
 import numpy as np
+import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.merging import run_starts
+from dfa4sil.study.reading.layouts.marks import TRUE
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.ordering import Visits
 from dfa4sil.study.reading.screening.bookkeeping import find_bookkeeping
+from dfa4sil.study.reading.screening.roles import DECOY
 from dfa4sil.study.reading.table import Cells
-from dfa4sil.study.wording import count, listing
+from dfa4sil.study.wording import count, listing, quote
 
 _CODES = (-99, -999, -9999, -99999)
 
 
 def screen_biomarkers(
-    names: Sequence[str], visits: Visits, options: Options, report: Report
+    annotation: pd.DataFrame, visits: Visits, options: Options, report: Report
 ) -> Cells:
     """True for the biomarkers to keep. Those that look wrong are reported.
 
     Named biomarkers are always kept, as are a lone subject's: such a table is usually the history
     of new subjects, where a value seen once still counts.
     """
+    names = list(annotation.index)
 
     def named(mask: Cells) -> str:
         return listing(name for name, hit in zip(names, mask, strict=True) if hit)
@@ -44,6 +46,14 @@ def screen_biomarkers(
         elif mask.any():
             report.notes.append(f"Kept {count(int(mask.sum()), kind)}: {named(mask)}.")
     if options.biomarkers is None:
+        for column in filter(DECOY.fullmatch, annotation.columns):
+            marked = annotation[column].astype(str).str.lower().isin(TRUE).to_numpy()
+            if (marked & keep).any() and (keep & ~marked).any():
+                report.warn(
+                    f"Left out {named(marked & keep)}, marked in {quote(column)}. biomarkers= "
+                    "models any of them."
+                )
+                keep &= ~marked
         keep &= ~find_bookkeeping(names, visits, keep, report)
     coded = keep & np.isin(low, _CODES) & ~((values < 0) & (values > low)).any(axis=0)
     if coded.any():

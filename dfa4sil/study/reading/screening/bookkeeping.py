@@ -50,8 +50,10 @@ _REASONS = {
     "name": "is named so",
     "total": "is a total or a summary",
     "control": "is named like a control or a limit",
+    "decoy": "is named like a decoy or a contaminant",
     "clade": "is a sum of the clades within it",
 }
+_DECOY = re.compile(r"(?i)>?(?:(?:rev|con)__|(?:rev|reversed?|decoy|cont|contam\w*)[_-]\w{2}|##)")
 _MOST_NAMED = 12
 
 
@@ -72,7 +74,9 @@ def find_bookkeeping(names: Sequence[str], visits: Visits, keep: Cells, report: 
         elif likely := shown or [kind for kind in hinted[g] if kind in fits]:
             suspect[g] = likely[0]
         elif titled[g] and words_of(names[g]) != ["age"]:
-            suspect[g] = titled[g][-1] if titled[g][-1] in ("total", "control", "clade") else "name"
+            suspect[g] = (
+                titled[g][-1] if titled[g][-1] not in ("counter", "clock", "code") else "name"
+            )
     if len(sure) == keep.sum():
         sure, suspect = {}, sure
     if sure:
@@ -116,6 +120,7 @@ def _by_name(names: Sequence[str], forms: dict[str, str]) -> list[list[str]]:
             kinds = []
         kinds += ["counter"] * (name in ("X", "X.1", "V1") and name == names[0])
         kinds += ["control"] * any(LIMIT_NAME.fullmatch(word) for word in words[-1:])
+        kinds += ["decoy"] * bool(_DECOY.match(name))
         found.append(kinds + ["clade"] * (name in parents))
     return found
 

@@ -1,9 +1,10 @@
 """A biomarker whose values come in several units."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from operator import eq
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from dfa4sil.study.reading.cells.numbers import missing_cells
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.screening.words import words_of
-from dfa4sil.study.reading.table import Cells, Table, match_key
+from dfa4sil.study.reading.table import Cells, Table
 from dfa4sil.study.wording import fold, listing, quote
 
 UNIT = re.compile(
@@ -30,7 +31,7 @@ def is_unit_name(name: str) -> bool:
     return any(map(_UNIT_WORD.fullmatch, words)) and not any(map(_OTHER_UNIT.fullmatch, words))
 
 
-def _holds_units(cells: Cells, options: Options) -> bool:
+def holds_units(cells: Cells, options: Options) -> bool:
     if cells.dtype != object:
         return False
     some = cells[:: max(len(cells) // 500, 1)]
@@ -38,7 +39,7 @@ def _holds_units(cells: Cells, options: Options) -> bool:
     return 2 * sum(isinstance(c, str) and bool(UNIT.fullmatch(c)) for c in some) > len(some)
 
 
-def _units(cells: Cells, groups: Cells, options: Options) -> dict[int, list[str]]:
+def _units(cells: Cells, groups: Cells, options: Options) -> dict[Any, list[str]]:
     """The units of each group that has several. Spaces, letter case and µ for u do not count."""
     given = ~missing_cells(cells, options)
     pairs = pd.DataFrame({"group": groups[given], "unit": spelt(cells[given])}).drop_duplicates()
@@ -49,62 +50,39 @@ def _units(cells: Cells, groups: Cells, options: Options) -> dict[int, list[str]
     return {group: units for group, units in found.items() if len(units) > 1}
 
 
-def _warn(name: str, units: list[str], column: str, mend: str, report: Report) -> None:
-    report.warn(
-        f"{name} comes in several units ({listing(units)}, in {quote(column)}), and its values "
-        f"were not converted. Convert them to one unit first, or {mend}."
-    )
-
-
-def check_long_units(
+def check_units(
     table: Table,
-    value: int,
-    which: Cells,
-    values: Cells,
-    names: Sequence[str],
+    beside: Mapping[int, Sequence[int]],
+    tests: Sequence[str],
     options: Options,
     report: Report,
 ) -> None:
-    """By the column of units that is named most like that of the values, as LBSTRESU is."""
-    naming = set(map(match_key, options.biomarker_column))
-    likeness = {
-        j: sum(1 for _ in takewhile(bool, map(eq, fold(name), fold(table.names[value]))))
-        for j, name in enumerate(table.names)
-        if j != value and (is_unit_name(name) or _holds_units(table.columns[j], options))
-    }
-    closest = max(likeness.values(), default=0)
-    seen, told = ~np.isnan(values), set[int]()
-    for j in (j for j in likeness if likeness[j] == closest or closest < 4):
-        if match_key(table.names[j]) in naming:
-            continue
-        both = [*options.biomarker_column, table.names[j]]
-        for g, units in _units(table.columns[j][seen], which[seen], options).items():
-            if g not in told and len(told) < _MOST_NAMED:
-                mend = f"keep them apart with biomarker_column={both}"
-                _warn(quote(names[g]), units, table.names[j], mend, report)
-            told.add(g)
-    if len(told) > _MOST_NAMED:
-        report.warn(f"In all, {len(told):,} biomarkers come in several units.")
+    """By the column of units beside each of values. Of several, that which is named most like it.
 
-
-def check_wide_units(
-    table: Table, columns: Sequence[int], values: Cells, options: Options, report: Report
-) -> None:
-    """By columns such as glucose_unit, or any other that holds units."""
-    place = {tuple(words_of(table.names[j])): g for g, j in enumerate(columns)}
-    for j in sorted(set(range(len(table.names))) - set(columns)):
-        name, cells = table.names[j], table.columns[j]
-        words = [word for word in words_of(name) if not _UNIT_WORD.fullmatch(word)]
-        g = place.get(tuple(words)) if is_unit_name(name) else None
-        if g is None and not _holds_units(cells, options):
-            continue
-        seen = ~np.isnan(values[:, g]) if g is not None else np.ones(len(table), dtype=bool)
-        for units in _units(cells[seen], np.zeros(seen.sum(), dtype=int), options).values():
-            whose = "A biomarker" if g is None else quote(table.names[columns[g]])
-            _warn(
-                whose,
-                units,
-                name,
-                f"drop the other visits with where={ ({name: units[0]})!r}",
-                report,
-            )
+    `tests` has each row's biomarker, where they share a column.
+    """
+    mixed = {}
+    for j, others in beside.items():
+        likeness = {
+            k: len([*takewhile(bool, map(eq, fold(table.names[k]), fold(table.names[j])))])
+            for k in others
+            if is_unit_name(table.names[k]) or holds_units(table.columns[k], options)
+        }
+        closest = max(likeness.values(), default=0)
+        for k in (k for k in likeness if likeness[k] == closest or closest < 4):
+            seen, name = ~missing_cells(table.columns[j], options), table.names[k]
+            groups = np.asarray(tests) if len(tests) else np.full(len(table), table.names[j])
+            for test, units in _units(table.columns[k][seen], groups[seen], options).items():
+                mend = f"drop the other visits with where={ ({name: units[0]})!r}"
+                if len(tests):
+                    mend = (
+                        f"keep them apart with biomarker_column={[*options.biomarker_column, name]}"
+                    )
+                mixed.setdefault(test, (units, name, mend))
+    for test, (units, name, mend) in list(mixed.items())[:_MOST_NAMED]:
+        report.warn(
+            f"{quote(test)} comes in several units ({listing(units)}, in {quote(name)}), and its "
+            f"values were not converted. Convert them to one unit first, or {mend}."
+        )
+    if len(mixed) > _MOST_NAMED:
+        report.warn(f"In all, {len(mixed):,} biomarkers come in several units.")
