@@ -138,7 +138,8 @@ class Reading:
             # A comma parts several columns, unless it is in the name of one.
             if "," not in self.subject or self.subject not in str(error).partition(" in ")[0]:
                 raise
-        return dfa4sil.read_study(table, **options | {"subject": self.subject.split(",")})
+        options["subject"] = self.subject.split(",")
+        return dfa4sil.read_study(table, **options)
 
 
 @Parameter(name="*", group=Group("Preparing the values, in this order", sort_key=3))

@@ -216,7 +216,7 @@ def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:
 
 def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[str], Study | None]:
     """The arguments with what the reader's refusals and warnings add, why, and what they read."""
-    remarks = []
+    remarks: list[str] = []
     for _ in range(_MOST_TRIES):
         if any(v is ... for v in [*arguments.values(), *arguments.get("visit_times", {}).values()]):
             return (

@@ -210,7 +210,8 @@ class _Reader:
         names = slot(node, "NAMES", "rowRanges$partitioning$NAMES", "rowRanges$ranges$NAMES")
         values = values if names is None else values.set_axis(self._plain(names), axis=1)
         about = slot(node, "rowRanges$elementMetadata", "elementMetadata")
-        table = described_matrix(samples, values, about and self._frame(about, source), source)
+        var = None if about is None else self._frame(about, source)
+        table = described_matrix(samples, values, var, source)
         if len(assays) > 1 and not self.options.layer:
             doubt = f"Read the assay {quote(layer)}, of {listing(assays)}. layer= chooses another."
             return attrs.evolve(table, doubt="\n".join(filter(None, [table.doubt, doubt])))

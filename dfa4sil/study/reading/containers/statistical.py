@@ -28,7 +28,7 @@ KINDS = {
 _MEMBER = b"HEADER RECORD*******MEMB"
 # Each program's epoch, and its families of display formats with the seconds in their unit.
 # pyreadstat knows a few spellings of each, and wraps durations at 24 hours.
-_CLOCKS = {
+_CLOCKS: dict[str, tuple[str, list[tuple[str, str, float]]]] = {
     "dta": ("1960", [(r"%-?tc.*", "moment", 0.001), (r"%-?t?d.*", "date", 86400)]),
     "sav": (
         "1582-10-14",

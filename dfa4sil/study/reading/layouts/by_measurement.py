@@ -46,7 +46,7 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
     table, which = table.take(which >= 0), which[rows]
     mend = " To leave a whole test out, name it in ignore=."
     beside = {value: [j for j in range(len(table.names)) if j not in (value, *naming)]}
-    found = read_block(table, [value], limits_beside, options, report, mend, names[rows], beside)
+    found = read_block(table, [value], limits_beside, options, report, mend, [*names[rows]], beside)
     report.facts.append(
         f"Layout: one row a measurement, named in {heading} with its value in "
         f"{quote(table.names[value])}: {count(len(names), 'row')} of {count(len(known), 'test')}"

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dfa4sil.study.reading.cells.dates import is_date
@@ -51,6 +50,7 @@ _PARTING = {
     r"course|admission|hadm|(?:icu)?stay|encounter|episode|pregnancy|diet|meal|dose|arm",
 }
 _REPLICATE = re.compile(r"(?i)(?:tech\w*|rep\w*|dup\w*|run|lane|inj\w*|r|l00)[ _.-]?\d+")
+_SEEN_ROWS = 20_000
 DECOY = re.compile(r"(?i)(?:is[ _.]?|potential[ _.]|\w+\.(?:is)?)?(?:reverse|decoy|contaminant)")
 
 
@@ -81,7 +81,8 @@ def long_columns(table: Table, keys: Sequence[int], options: Options) -> dict[st
     The tests' names recur, and part the rows that share their `keys`. The values vary within a
     test. Where several columns do so and no name decides, the choice is the user's.
     """
-    table = table.take(np.arange(min(len(table), 20_000)))
+    whose = pd.factorize(table.columns[keys[0]])[0]
+    table = table.take(whose % (1 + len(table) // _SEEN_ROWS) == 0)
     own = [table.columns[j] for j in keys]
     free = {n: table.columns[j] for j, n in enumerate(table.names[:100]) if n and j not in keys}
     # What is fixed for each subject is a covariate.

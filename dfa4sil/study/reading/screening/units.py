@@ -61,7 +61,7 @@ def check_units(
 
     `tests` has each row's biomarker, where they share a column.
     """
-    mixed = {}
+    mixed: dict[str, tuple[list[str], str, str]] = {}
     for j, others in beside.items():
         likeness = {
             k: len([*takewhile(bool, map(eq, fold(table.names[k]), fold(table.names[j])))])
