@@ -11,7 +11,8 @@ from scipy.stats import norm
 import dfa4sil
 from dfa4sil import Dfa4silError
 from dfa4sil.interfaces import Prior
-from dfa4sil.runtime import threads
+from dfa4sil.inference.variational import precisions
+from dfa4sil.model import blocks
 from dfa4sil_plugins.engines import Variational
 from dfa4sil_plugins.priors import Guided, Horseshoe, SoftSpike, SpikeSlab
 from dfa4sil_plugins.residuals import Intercept
@@ -125,15 +126,17 @@ def test_the_seed_changes_nothing(small_study, engine):
     np.testing.assert_allclose(first.loadings().to_dataarray(), second.loadings().to_dataarray())
 
 
-@pytest.mark.parametrize("options", [{}, {"likelihood": "student_t"}, {"weights": [1, 2, 3] * 10}])
-def test_work_in_halves_gives_the_same_on_any_number_of_threads(small_study, monkeypatch, options):
+@pytest.mark.parametrize("options", [{}, {"likelihood": "student_t", "adjust": "arm"}, {"weights": [1, 2, 3] * 10, "residual": "drift"}])
+def test_work_in_blocks_gives_the_same_on_any_number_of_threads(small_study, monkeypatch, options):
     def fit(workers):
         engine = Variational(max_iterations=10)
         return variational(small_study, engine=engine, workers=workers, **options)
 
     whole = fit(1)
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
-    one, two = fit(1), fit(2)
+    monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 300)
+    one = fit(1)
+    monkeypatch.setattr(precisions, "KEPT_NUMBERS", 500)
+    two = fit(3)
     assert one.posterior.identical(two.posterior)
     np.testing.assert_allclose(one.trace["bound"], whole.trace["bound"], rtol=1e-4)
 

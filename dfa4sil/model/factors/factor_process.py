@@ -16,6 +16,8 @@ from dfa4sil.runtime.threads import Threads
 # Multiplications spent on the curvature, which only has to be roughly right.
 _CURVATURE_BUDGET = 1.5e7
 _CURVATURE_VISITS = 12
+# Σ(visits·k)³ over the patterns, beyond which an M-step takes seconds unless it economises.
+_COSTLY = 1e7
 
 
 @attrs.define(eq=False)
@@ -38,6 +40,7 @@ class Process:
     Attributes:
         weights: How much each subject counts, (n,). The Gibbs sweep takes them all to be 1.
         members: Their sum in each pattern of visits.
+        costly: Whether Σ⁻¹ is worth evaluating as seldom as can be.
     """
 
     def __init__(
@@ -57,6 +60,7 @@ class Process:
         self.patterns = patterns = VisitPatterns(ragged, self.k, covariance.stationary)
         self.weights = np.ones(len(ragged.sizes)) if weights is None else weights
         self.members = np.bincount(patterns.pattern, self.weights).astype(np.float64)
+        self.costly = bool(np.sum((patterns.sizes * float(self.k)) ** 3) > _COSTLY)
         self._roots = np.sqrt(np.repeat(self.weights, ragged.sizes))[:, None]
         self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
@@ -210,7 +214,8 @@ class Process:
     def _curvature_sample(self) -> list[tuple[Array, float]]:
         """The times of a few patterns of every size, each with how many it stands for."""
         patterns, ragged = self.patterns, self.ragged
-        sizes = np.minimum(patterns.sizes, _CURVATURE_VISITS)
+        most = np.clip(48 // self.k, 4, _CURVATURE_VISITS) if self.costly else _CURVATURE_VISITS
+        sizes = np.minimum(patterns.sizes, most)
         cost = (len(self.covariance.centre) + self.k) * np.mean((sizes * self.k) ** 3.0)
         count = int(np.clip(_CURVATURE_BUDGET / cost, 6, 32))
         order = np.argsort(patterns.sizes, kind="stable")
