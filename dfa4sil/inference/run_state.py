@@ -99,7 +99,11 @@ class RunState:
         return inflation(process.ragged.observed, state.loadings, deviations)
 
     def maximise(self, moments: Array, *, tolerance: float = 0.1) -> Hyperparameters:
-        process, current, moments = self.process, self.hyperparameters, np.array(moments, float)
+        process, current, moments = (
+            self.process,
+            self.hyperparameters,
+            np.require(moments, float, "CW"),
+        )
         if self.msteps % _MSTEPS_PER_CURVATURE == 0:
             self.inverse_information = process.inverse_information(current.kernel)
         self.msteps += 1

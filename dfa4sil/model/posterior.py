@@ -13,6 +13,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model import posterior_loops as loops
+from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.model.factors.factor_process_loops import apply_inverses
 from dfa4sil.model.ragged import running_total
@@ -54,9 +55,13 @@ class FactorPrior:
         mean = process.design @ coefficients
         return cls(process, inverses, mean, process.solve(inverses, mean))
 
-    def given(self, precision: Array, score: Array) -> "Posterior":
-        """With the data's part of Λ by pair of visits, (pairs, k²), and of b, (visits, k)."""
-        return Posterior(self, precision, score + self.score)
+    def given(self, precision: Array, score: Array, block: Block | None = None) -> "Posterior":
+        """With the data's part of Λ by pair of visits, (pairs, k²), and of b, (visits, k).
+
+        They are those of `block`, or else of every subject.
+        """
+        block = block or self.process.whole
+        return Posterior(self, block, precision, score + self.score[block.visits])
 
 
 @attrs.frozen(eq=False)
@@ -64,13 +69,14 @@ class Posterior:
     """Λ and b, before any subject's Λ is factored: `draw` from it, or `solve` it."""
 
     prior: FactorPrior
+    block: Block
     data_precision: Array
     score: Array
 
     def draw(self, normals: Array, groups: Groups, threads: Threads) -> tuple[Array, Array]:
         """The draw that these standard normals give, (visits, k), and each group's log det Λ.
 
-        Only the groups' leaders need a `data_precision`.
+        It is for every subject at once. Only the groups' leaders need a `data_precision`.
         """
         process = self.prior.process
         factors, log_dets = self.score.copy(), np.empty(len(groups.leaders))
@@ -90,16 +96,23 @@ class Posterior:
         return factors, log_dets
 
     def solve(self) -> "Solution":
-        process, inverses = self.prior.process, self.prior.inverses
-        ragged, k = process.ragged, process.k
-        offsets = running_total((ragged.sizes * k) ** 2)
+        block, inverses, k = self.block, self.prior.inverses, self.score.shape[1]
+        patterns = self.prior.process.patterns
+        pattern, offsets = patterns.pattern[block.subjects], running_total((block.sizes * k) ** 2)
         covariances, log_dets = loops.posterior_covariances(
-            inverses.flat, *process.by_subject, self.data_precision, ragged.pair_offsets, offsets, k
+            inverses.flat,
+            block.offsets,
+            pattern,
+            patterns.matrix_offsets,
+            self.data_precision,
+            block.pair_offsets,
+            offsets,
+            k,
         )
-        everyone = np.arange(len(ragged.sizes))
-        mean = apply_inverses(self.score, covariances, ragged.offsets, everyone, offsets)
-        log_dets += inverses.log_dets[process.patterns.pattern]
-        return Solution(self.prior, self.score, mean, covariances, offsets, log_dets)
+        everyone = np.arange(len(pattern))
+        mean = apply_inverses(self.score, covariances, block.offsets, everyone, offsets)
+        log_dets += inverses.log_dets[pattern]
+        return Solution(self.prior, block, self.score, mean, covariances, offsets, log_dets)
 
 
 @attrs.frozen(eq=False)
@@ -113,6 +126,7 @@ class Solution:
     """
 
     prior: FactorPrior
+    block: Block
     score: Array
     mean: Array
     covariances: Array
@@ -122,21 +136,18 @@ class Solution:
     @property
     def explained(self) -> Array:
         """bᵀŷ − mᵀΣ⁻¹m by visit. Less `log_dets`, it is what the factors add to 2·log p(x)."""
-        return (self.score * self.mean - self.prior.score * self.prior.mean).sum(axis=1)
+        score, mean = (x[self.block.visits] for x in (self.prior.score, self.prior.mean))
+        return (self.score * self.mean - score * mean).sum(axis=1)
 
-    def by_pair(self, scatters: Array | None = None) -> Array:
-        """Cov(y_j, y_j'), (pairs, k²). Each weighted V is also added to its pattern's scatter."""
-        process = self.prior.process
-        if scatters is None:
-            scatters = np.zeros(process.patterns.matrix_offsets[-1])
-        out = np.empty((process.ragged.pair_offsets[-1], process.k**2))
-        loops.gather_covariances(
-            self.covariances,
-            self.offsets,
-            process.weights,
-            *process.by_subject,
-            process.k,
-            out,
-            scatters,
-        )
+    def by_pair(self) -> Array:
+        """Cov(y_j, y_j'), (pairs, k²)."""
+        k = self.mean.shape[1]
+        out = np.empty((self.block.pair_offsets[-1], k * k))
+        loops.gather_covariances(self.covariances, self.block.offsets, k, out)
         return out
+
+    def add_to(self, scatters: Array) -> None:
+        """Add each subject's weighted V to the matrix of its pattern of visits."""
+        patterns = self.prior.process.patterns
+        starts = patterns.matrix_offsets[patterns.pattern[self.block.subjects]]
+        loops.add_covariances(self.covariances, self.offsets, self.block.weights, starts, scatters)

@@ -84,27 +84,27 @@ def posterior_covariances(
 
 
 @compiled
-def gather_covariances(
-    covariances: Vector,
-    own_offsets: Indices,
-    weights: Vector,
-    offsets: Indices,
-    pattern: Indices,
-    matrix_offsets: Indices,
-    k: int,
-    by_pair: Matrix,
-    scatters: Vector,
-) -> None:
-    """From each subject's V, by_pair ← Cov(y_j, y_j'), flat, and scatters += weight·V."""
-    pair = 0
-    for i in range(len(pattern)):
+def gather_covariances(covariances: Vector, offsets: Indices, k: int, by_pair: Matrix) -> None:
+    """From each subject's V, by_pair ← Cov(y_j, y_j'), flat."""
+    pair = start = 0
+    for i in range(len(offsets) - 1):
         q = offsets[i + 1] - offsets[i]
-        own = square(covariances, own_offsets[i], q * k)
-        for m in range(own.size):
-            scatters[matrix_offsets[pattern[i]] + m] += weights[i] * covariances[own_offsets[i] + m]
+        own = square(covariances, start, q * k)
+        start += own.size
         for j in range(q):
             for other in range(j + 1):
                 for a in range(k):
                     for b in range(k):
                         by_pair[pair, a * k + b] = own[j * k + a, other * k + b]
                 pair += 1
+
+
+@compiled
+def add_covariances(
+    covariances: Vector, own_offsets: Indices, weights: Vector, starts: Indices, scatters: Vector
+) -> None:
+    """Add each subject's weight·V to the matrix at its start in `scatters`."""
+    for i in range(len(weights)):
+        own, total = covariances[own_offsets[i] : own_offsets[i + 1]], scatters[starts[i] :]
+        for m in range(len(own)):
+            total[m] += weights[i] * own[m]

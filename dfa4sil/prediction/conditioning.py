@@ -197,7 +197,7 @@ class Conditioner:
         )
         residuals = self.weighting.values - self.fitted @ loadings.T * ragged.observed
         moment_loops.add_products(residuals, *ragged.pairs, products)
-        return Slopes.of(ragged, self.weighting.precisions, residuals, products)
+        return Slopes.of(ragged.offsets, self.weighting.precisions, residuals, products)
 
     def _solve(self, draw: Draw) -> None:
         if self._kernel is None or not np.array_equal(draw.kernel, self._kernel):

@@ -3,7 +3,8 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -16,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from dfa4sil.runtime.cgroups import cpu_quota
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Below this many matrix entries, waking a thread costs more than it saves.
@@ -80,11 +82,11 @@ def _join_the_limit() -> None:
 
 
 class Threads:
-    """A pool of `count` threads, the caller's among them."""
+    """A pool of `count` threads. No more than that work at once, the caller's included."""
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self.pool = ThreadPoolExecutor(count - 1, "", _join_the_limit) if count > 1 else None
+        self.pool = ThreadPoolExecutor(count, "", _join_the_limit) if count > 1 else None
 
     def share(self, loop: Callable[..., None], work: np.ndarray, *arguments: Any) -> None:
         """Call `loop(first, last, *arguments)` on ranges of equal work, a running total."""
@@ -99,18 +101,23 @@ class Threads:
         for job in jobs:
             job.result()
 
-    def halves(self, function: Callable[[slice], Result], size: int, work: int) -> list[Result]:
-        """`function` of each half of `range(size)`, or of the whole if `work` entries are few.
-
-        The cut is made with one thread too, so that sums of the results round alike.
-        """
-        if size < 2 or work < 4 * _WORTH_A_THREAD:
-            return [function(slice(0, size))]
-        first, second = slice(0, size // 2), slice(size // 2, size)
-        if self.pool is None:
-            return [function(first), function(second)]
-        job = self.pool.submit(function, second)
-        return [function(first), job.result()]
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """`function` of each item, in their order. Only a few results wait at any time."""
+        if self.pool is None or len(items) < 2:
+            yield from map(function, items)
+            return
+        waiting = deque(self.pool.submit(function, item) for item in items[: 2 * self.count])
+        try:
+            for index in range(2 * self.count, len(items) + 2 * self.count):
+                result = waiting.popleft().result()
+                if index < len(items):
+                    waiting.append(self.pool.submit(function, items[index]))
+                yield result
+                if not waiting:
+                    return
+        finally:
+            for job in waiting:
+                job.cancel()
 
     def close(self) -> None:
         """From here on, the caller's thread does all."""

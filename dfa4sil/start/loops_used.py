@@ -12,7 +12,12 @@ from dfa4sil.interfaces._mean_field import ascend
 from dfa4sil.interfaces._selection import draw_loadings
 from dfa4sil.model import moment_loops, r_hat
 from dfa4sil.model.factors import factor_process_loops
-from dfa4sil.model.posterior_loops import draw_factors, gather_covariances, posterior_covariances
+from dfa4sil.model.posterior_loops import (
+    add_covariances,
+    draw_factors,
+    gather_covariances,
+    posterior_covariances,
+)
 from dfa4sil.model.residuals import intercept_loops, serial_loops
 from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.model.specification import Model
@@ -42,7 +47,7 @@ def _exact(model: Model) -> Loops:
     process = factor_process_loops
     loops: Loops = [process.invert_patterns, process.apply_inverses, serial_loops.log_likelihoods]
     loops += [serial_loops.invert_and_weigh, moment_loops.multiply, posterior_covariances]
-    loops += [process.add_scatter, gather_covariances]
+    loops += [gather_covariances, add_covariances, process.add_scatter]
     loops += [process.design_precision] * bool(model.process.design.shape[1])
     loops += [process.weigh_patterns, process.sum_by_row, moment_loops.add_products]
     return [*loops, moment_loops.sandwiches, moment_loops.traces, ascend]

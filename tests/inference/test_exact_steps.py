@@ -6,7 +6,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from dfa4sil import Dfa4silError
-from dfa4sil.runtime import threads
+from dfa4sil.inference.variational import precisions
+from dfa4sil.model import blocks
 from dfa4sil_plugins.kernels import Coregionalisation
 from dfa4sil_plugins.residuals import Drift, Intercept, White
 from support import dense_precisions, dense_prior, dense_residuals, ragged_chain, residual_trend
@@ -14,9 +15,11 @@ from support import dense_precisions, dense_prior, dense_residuals, ragged_chain
 RESIDUALS = [Intercept(), White(), Drift()]
 
 
-@pytest.fixture(params=["whole", "in halves"])
+@pytest.fixture(params=["whole", "in blocks, of which few are kept"])
 def _split(request, monkeypatch):
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1 if request.param == "in halves" else 10**9)
+    if request.param != "whole":
+        monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 200)
+        monkeypatch.setattr(precisions, "KEPT_NUMBERS", 100)
 
 
 def chain_with(residual, seed=0, **options):

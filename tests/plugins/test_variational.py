@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import dfa4sil
 from dfa4sil import Dfa4silError
-from dfa4sil.interfaces import Prior
 from dfa4sil.inference.variational import precisions
+from dfa4sil.interfaces import Prior
 from dfa4sil.model import blocks
 from dfa4sil_plugins.engines import Variational
 from dfa4sil_plugins.priors import Guided, Horseshoe, SoftSpike, SpikeSlab
@@ -126,7 +126,14 @@ def test_the_seed_changes_nothing(small_study, engine):
     np.testing.assert_allclose(first.loadings().to_dataarray(), second.loadings().to_dataarray())
 
 
-@pytest.mark.parametrize("options", [{}, {"likelihood": "student_t", "adjust": "arm"}, {"weights": [1, 2, 3] * 10, "residual": "drift"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"likelihood": "student_t", "adjust": "arm"},
+        {"weights": [1, 2, 3] * 10, "residual": "drift"},
+    ],
+)
 def test_work_in_blocks_gives_the_same_on_any_number_of_threads(small_study, monkeypatch, options):
     def fit(workers):
         engine = Variational(max_iterations=10)

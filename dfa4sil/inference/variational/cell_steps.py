@@ -4,8 +4,10 @@ import attrs
 import numpy as np
 
 from dfa4sil.inference.variational.e_step import EStep
+from dfa4sil.inference.variational.residual_step import ResidualStep
 from dfa4sil.interfaces import Array, Parameters
 from dfa4sil.model import moment_loops
+from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors.factor_process import Inverses
 from dfa4sil.model.observation.effects import Effects
 from dfa4sil.model.observation.measurement import Cells
@@ -26,34 +28,42 @@ class CellSteps:
 
     def show(self, sites: Sites) -> Sites:
         """Make these the data of the E-step."""
-        values = sites.values - self.cells.design @ sites.effects
+        values = self.cells.design @ sites.effects
+        np.subtract(sites.values, values, out=values)
         values *= self.e_step.ragged.observed
         self.e_step.use(values, sites)
         return sites
 
-    def move_effects(self, sites: Sites, residual: Parameters, fitted: Array) -> Sites:
-        """Generalised least squares, given the factors' part `fitted`, (visits, p)."""
-        e_step, effects = self.e_step, self.effects
-        by_pair = e_step.precisions(residual).by_pair
-        weighted = moment_loops.multiply(
-            by_pair, e_step.values(residual) - fitted, *e_step.ragged.pairs
-        )
-        new = effects.step(sites.effects, effects.gram(by_pair), effects.score(weighted))
+    def move_effects(
+        self, sites: Sites, residual: Parameters, factors: Array, loadings: Array
+    ) -> Sites:
+        """Generalised least squares."""
+        e_step, effects, precisions = self.e_step, self.effects, self.e_step.precisions(residual)
+
+        def equations(block: Block) -> tuple[Array, Array]:
+            by_pair = precisions.by_pair(block)
+            residuals = e_step.residuals(block, residual, factors, loadings)
+            weighted = moment_loops.multiply(by_pair, residuals, *block.visit_pairs)
+            return effects.gram(by_pair, block), effects.score(weighted, block.visits)
+
+        new = effects.step(sites.effects, *e_step.total(equations))
         return self.show(attrs.evolve(sites, effects=new))
 
-    def move_sites(
-        self,
-        sites: Sites,
-        residual: Parameters,
-        residuals: Array,
-        products: Array,
-        memory: dict[str, Array],
-    ) -> Sites:
-        """Given the residuals' means, and their expected products by pair of visits."""
+    def move_sites(self, sites: Sites, residual: Parameters, step: ResidualStep) -> Sites:
+        """After `step` has given these parameters."""
         if self.cells.gaussian:
             return sites
-        e_step = self.e_step
-        slopes = Slopes.of(e_step.ragged, e_step.precisions(residual).by_pair, residuals, products)
+        e_step, memory, precisions = self.e_step, step.memory, self.e_step.precisions(residual)
+        slopes = Slopes(*np.empty((3, *sites.values.shape)))
+
+        def fill(block: Block) -> tuple[()]:
+            moments = step.residuals(block, residual), step.products(block, residual)
+            own, rows = Slopes.of(block.offsets, precisions.by_pair(block), *moments), block.visits
+            slopes.value[rows], slopes.noise[rows] = own.value, own.noise
+            slopes.precision[rows] = own.precision
+            return ()
+
+        e_step.total(fill)
         noise = e_step.residual.variances(residual)[1]
         steps = int(memory.get("reweightings", 0))
         new = reweighted(sites, self.cells, slopes, noise, reach(steps), _SETTLED_WEIGHTS)
@@ -91,7 +101,8 @@ class CellSteps:
         one plate's visits may differ from the others' by chance.
         """
         effects, (m, p) = self.effects, sites.effects.shape
-        gram = effects.gram(self.e_step.precisions(residual).by_pair)
+        precisions = self.e_step.precisions(residual)
+        (gram,) = self.e_step.total(lambda block: (effects.gram(precisions.by_pair(block), block),))
         normals = rng.standard_normal((p, m, (n + 1) // 2))
         errors = effects.step(np.zeros((m, p)), gram, np.zeros((p, m)), normals)
         if effects.adjusts and len(effects.shared):

@@ -79,6 +79,7 @@ class ExactSteps(RunState):
                 self.sites, state.factors, mean, state.loadings, self.inverses
             )
             self.adopt(attrs.evolve(self.hyperparameters, mean=mean))
+        self._pair_moments = None
         expectation, self._pair_moments = self.e_step.run(
             state.loadings, covariance, state.residual, self.inverses, mean
         )
@@ -89,10 +90,7 @@ class ExactSteps(RunState):
     def explained_precision(self) -> Array:
         """The part of the last `expect`'s precision that comes from the factors' means."""
         assert self._pair_moments is not None
-        moments = self._pair_moments
-        return self.e_step.loading_precision(
-            self.state.residual, moments.squares - moments.covariances
-        )
+        return self.e_step.loading_precision(self.state.residual, self._pair_moments.means)
 
     def marginal_likelihood(self, kernel: Array) -> tuple[float, Array]:
         process, state, current = self.process, self.state, self.hyperparameters
@@ -113,16 +111,14 @@ class ExactSteps(RunState):
             raise Dfa4silError(
                 f"run.improve_residual needs the residual {residual.name!r} to define `log_prior`."
             )
-        moments, step = self._pair_moments, ResidualStep(self.e_step, self.residual_memory)
-        fitted = moments.means @ state.loadings.T * self.process.ragged.observed
-        if self.sites is not None:
-            self.sites = self._cell_steps().move_effects(self.sites, state.residual, fitted)
-        new, means, products = step.run(
-            state.residual, moments, state.loadings, covariance, fitted, pooling
-        )
+        moments, loadings = self._pair_moments, state.loadings
         if self.sites is not None:
             steps = self._cell_steps()
-            self.sites = steps.move_sites(self.sites, new, means, products, self.residual_memory)
+            self.sites = steps.move_effects(self.sites, state.residual, moments.means, loadings)
+        step = ResidualStep(self.e_step, self.residual_memory, moments, loadings, covariance)
+        new = step.run(state.residual, pooling)
+        if self.sites is not None:
+            self.sites = steps.move_sites(self.sites, new, step)
             if steps.effects.adjusts and len(steps.effects.shared):
                 self.residual_memory["shift"] = np.array(True)
         self.state = attrs.evolve(state, residual=new)

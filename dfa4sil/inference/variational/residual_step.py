@@ -5,13 +5,16 @@ numerically. A biomarker whose objective would fall stays where it is, and next 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
 
-from dfa4sil.inference.variational.e_step import EStep, PairMoments, Precisions
+from dfa4sil.inference.variational.e_step import EStep, PairMoments
+from dfa4sil.inference.variational.precisions import Precisions, is_kept
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import moment_loops
+from dfa4sil.model.blocks import Block
 
 _DIFFERENCE = 1e-4
 # In the logarithm of a variance or a rate.
@@ -23,61 +26,52 @@ _CURVATURE_SUBJECTS = 500
 
 @attrs.frozen(eq=False)
 class ResidualStep:
-    """One chain's step.
+    """One step of one chain.
 
     Attributes:
         memory: What is kept from one step to the next, and in a checkpoint.
+        covariance: That of each biomarker's loadings, (p, k, k), if they are uncertain.
     """
 
     e_step: EStep
     memory: dict[str, Array]
+    factors: PairMoments
+    loadings: Array
+    covariance: Array | None
+    _kept: dict[Block, Array] = attrs.Factory(dict)
 
-    def run(
-        self,
-        parameters: Parameters,
-        factors: PairMoments,
-        loadings: Array,
-        covariance: Array | None,
-        fitted: Array,
-        pooling: float,
-    ) -> tuple[Parameters, Array, Array]:
-        """The new parameters, the residuals' means, and their expected products by pair.
+    def run(self, parameters: Parameters, pooling: float) -> Parameters:
+        """With `pooling`, that share of each biomarker's evidence is the average biomarker's."""
+        if self.e_step.residual.signed and not pooling:
+            parameters = self._move_trend(parameters)
+        return self._move_covariance(parameters, pooling)
 
-        `fitted` is the factors' part of each value. With `pooling`, that share of each
-        biomarker's evidence is the average biomarker's.
-        """
-        e_step, p = self.e_step, len(loadings)
-        if e_step.residual.signed and not pooling:
-            parameters = self._move_trend(parameters, e_step.values(parameters) - fitted)
-        outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(p, -1)
-        if covariance is None:
-            products = e_step.product(factors.covariances, outer.T)
-        else:
-            both = np.hstack([outer, covariance.reshape(p, -1)])
-            products = e_step.product(np.hstack([factors.covariances, factors.squares]), both.T)
-        later, earlier = e_step.ragged.pairs
-        residuals = e_step.values(parameters) - fitted
-        moment_loops.add_products(residuals, later, earlier, products)
-        evidence, surplus = products, (1 - pooling) * e_step.surplus
-        if e_step.extra_squares is not None:
-            evidence = products.copy()
-            evidence[later == earlier] += e_step.extra_squares
-        if not pooling:
-            return self._move_covariance(parameters, evidence, surplus), residuals, products
-        usual, evidence = np.empty(products.shape), (1 - pooling) * evidence
-        usual[:] = e_step.usual_products(parameters)[:, None]
-        usual[later == earlier] += e_step.usual_excess(parameters)
-        evidence += pooling * usual
-        before = e_step.precisions(parameters)
-        parameters = self._move_covariance(parameters, evidence, surplus)
-        # The average biomarker itself moves between steps, so only what each step gains counts.
-        gain = self._fit(e_step.precisions(parameters), usual) - self._fit(before, usual)
-        self.memory["pooled"] = self.memory.get("pooled", 0.0) + np.array(gain.sum())
-        return parameters, residuals, products
+    def residuals(self, block: Block, parameters: Parameters) -> Array:
+        return self.e_step.residuals(block, parameters, self.factors.means, self.loadings)
 
-    def _fit(self, at: Precisions, products: Array) -> Array:
-        """Each biomarker's expected log-likelihood of residuals with these products."""
-        return -0.5 * (moment_loops.traces(at.by_pair, products, self.e_step.counts) + at.log_dets)
+    def products(self, block: Block, parameters: Parameters) -> Array:
+        """E r_j·r_j' by pair of visits, (pairs, p), once the trend has had its step."""
+        if block in self._kept:
+            return self._kept[block]
+        loadings, by_pair = self.loadings, self.factors.covariances[block.pairs]
+        outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+        if self.covariance is not None:
+            squares = block.products(self.factors.means[block.visits]) + by_pair
+            by_pair = np.hstack([by_pair, squares])
+            outer = np.hstack([outer, self.covariance.reshape(outer.shape)])
+        products = by_pair @ outer.T
+        moment_loops.add_products(self.residuals(block, parameters), *block.visit_pairs, products)
+        if is_kept(block):
+            self._kept[block] = products
+        return products
+
+    def _evidence(self, block: Block, at: Precisions, usual: Array | None, pooling: float) -> Array:
+        """The products that the step fits: the biomarker's own, mixed with the `usual` ones."""
+        evidence, extra = self.products(block, at.parameters), self.e_step.extra_squares
+        if extra is not None:
+            evidence = evidence.copy()
+            evidence[block.diagonal] += extra[block.visits]
+        return evidence if usual is None else (1 - pooling) * evidence + pooling * usual
 
     def _moved(self, parameters: Parameters, names: list[str], steps: Array) -> Parameters:
         signed = self.e_step.residual.signed
@@ -88,10 +82,11 @@ class ResidualStep:
 
     def _derivatives(
         self, function: Callable[[Parameters], Array], parameters: Parameters, names: list[str]
-    ) -> Array:
+    ) -> tuple[Array, Array]:
+        """The function, and its derivative in each of these parameters."""
         base = function(parameters)
         moved = [self._moved(parameters, [name], np.array([_DIFFERENCE])) for name in names]
-        return np.array([(function(one) - base) / _DIFFERENCE for one in moved])
+        return base, np.array([(function(one) - base) / _DIFFERENCE for one in moved])
 
     def _newton(
         self, parameters: Parameters, names: list[str], slope: Array, curvature: Array
@@ -108,86 +103,115 @@ class ResidualStep:
             curvature[:, u, u] += np.maximum((2 * here - up - down) / _DIFFERENCE**2, 0.0)
         return np.linalg.solve(curvature, slope.T[:, :, None]).reshape(p, r).T.astype(float)
 
-    def _move_trend(self, parameters: Parameters, residuals: Array) -> Parameters:
+    def _move_trend(self, parameters: Parameters) -> Parameters:
         """Generalised least squares."""
         e_step, names = self.e_step, list(self.e_step.residual.signed)
-        precisions, weights = e_step.precisions(parameters), e_step.visit_weights[:, None]
-        basis = -self._derivatives(e_step.values, parameters, names)
-        weighted = np.array(
-            [moment_loops.multiply(precisions.by_pair, b, *e_step.ragged.pairs) for b in basis]
-        )
-        weighted *= weights
-        slope = np.einsum("uvg,vg->ug", weighted, residuals)
-        step = self._newton(parameters, names, slope, np.einsum("uvg,wvg->guw", weighted, basis))
-        parameters = self._moved(parameters, names, step)
-        e_step.kept = attrs.evolve(precisions, parameters=parameters)
-        return parameters
+        precisions = e_step.precisions(parameters)
 
-    def _sandwiches(
-        self, precisions: Precisions, products: Array, rows: Integers, diagonal: Array, every: int
-    ) -> Array:
-        """For the gradient if `every` is 0, and else for the curvature, from every so many."""
-        e_step, ragged = self.e_step, self.e_step.ragged
-        subjects = np.arange(0, len(ragged.sizes), max(every, 1))
-
-        def over(some: slice) -> Array:
-            return moment_loops.sandwiches(
-                precisions.by_pair,
-                products,
-                rows,
-                diagonal,
-                e_step.scales,
-                float(not every),
-                subjects[some],
-                e_step.process.weights,
-                ragged.offsets,
-                ragged.pair_offsets,
-                e_step.lag_rows,
-                len(e_step.lags),
+        def equations(block: Block) -> tuple[Array, Array]:
+            by_pair = precisions.by_pair(block)
+            basis = -self._derivatives(partial(e_step.values, block), parameters, names)[1]
+            weighted = np.array(
+                [moment_loops.multiply(by_pair, b, *block.visit_pairs) for b in basis]
             )
+            weighted *= block.visit_weights[:, None]
+            slope = np.einsum("uvg,vg->ug", weighted, self.residuals(block, parameters))
+            return slope, np.einsum("uvg,wvg->guw", weighted, basis)
 
-        return max(every, 1) * np.sum(e_step.halves(over, len(subjects)), axis=0)
+        step = self._newton(parameters, names, *e_step.total(equations))
+        e_step.kept = attrs.evolve(precisions, parameters=self._moved(parameters, names, step))
+        return e_step.kept.parameters
 
-    def _move_covariance(
-        self, parameters: Parameters, products: Array, surplus: Array
-    ) -> Parameters:
-        e_step, memory, (pairs, p) = self.e_step, self.memory, products.shape
+    def _move_covariance(self, parameters: Parameters, pooling: float) -> Parameters:
+        e_step, memory, p = self.e_step, self.memory, len(self.loadings)
         names = [name for name in parameters if name not in e_step.residual.signed]
-        old, tables = (
-            e_step.precisions(parameters),
-            self._derivatives(e_step.table, parameters, names),
-        )
+        old, surplus = e_step.precisions(parameters), (1 - pooling) * e_step.surplus
         count = int(memory.get("count", 0))
-        if count % _STEPS_PER_CURVATURE == 0 or count < 2:
-            every = 1 + len(e_step.ragged.sizes) // _CURVATURE_SUBJECTS
-            sums = [self._sandwiches(old, t, e_step.lag_rows, t[-1], every) for t in tables]
-            memory["curvature"] = np.einsum("ulg,wlg->guw", np.array(sums), tables)
-        by_table = self._sandwiches(old, products, np.arange(pairs), np.zeros(p), 0)
-        by_table[-1] -= 0.5 * surplus
-        slope = np.einsum("lg,ulg->ug", by_table, tables)
-        step, reach = (
-            self._newton(parameters, names, slope, memory["curvature"]),
-            memory.get("reach", 1.0),
-        )
-        step *= reach / np.maximum(np.abs(step).max(axis=0) / _LONGEST_STEP, 1.0)
-        new = e_step.invert(self._moved(parameters, names, step))
+        curving = count % _STEPS_PER_CURVATURE == 0 or count < 2
+        every = 1 + len(e_step.ragged.sizes) // _CURVATURE_SUBJECTS
+        usuals: dict[Block, Array] = {}
 
-        def height(at: Precisions) -> Array:
-            fit = (
-                self._fit(at, products)
-                - 0.5 * surplus * e_step.residual.variances(at.parameters)[1]
-            )
+        def heights(block: Block, at: Precisions, by_pair: Array) -> tuple[Array, Array]:
+            """The evidence, and (2, p): the expected log-likelihood of it and of the usual."""
+            usual = _usual_products(block, old, usuals[block]) if pooling else None
+            evidence, fits = self._evidence(block, old, usual, pooling), np.zeros((2, p))
+            for fit, products in zip(fits, (evidence, usual), strict=True):
+                if products is not None:
+                    fit += moment_loops.traces(by_pair, products, block.counts) + at.log_dets(block)
+            return evidence, -0.5 * fits
+
+        def equations(block: Block) -> tuple[Array, Array, Array | float]:
+            by_pair, rows = old.by_pair(block), old.lags(block)[1]
+            base, tables = self._derivatives(partial(old.table, block), parameters, names)
+            usuals[block] = base.mean(axis=1)
+            evidence, fits = heights(block, old, by_pair)
+            sums, everyone = partial(_sandwiches, block, old, by_pair), np.arange(len(block.sizes))
+            by_table = sums(evidence, np.arange(len(rows)), np.zeros(p), 1.0, everyone)
+            if not block.subjects.start:
+                by_table[-1] -= 0.5 * surplus
+            curvature, some = 0.0, everyone[-block.subjects.start % every :: every].copy()
+            if curving and len(some):
+                each = every * np.array([sums(t, rows, t[-1], 0.0, some) for t in tables])
+                curvature = np.einsum("ulg,wlg->guw", each, tables)
+            return fits, np.einsum("lg,ulg->ug", by_table, tables), curvature
+
+        before, slope, curvature = e_step.total(equations)
+        if curving:
+            memory["curvature"] = curvature
+        step = self._newton(parameters, names, slope, memory["curvature"])
+        reach = memory.get("reach", 1.0)
+        step *= reach / np.maximum(np.abs(step).max(axis=0) / _LONGEST_STEP, 1.0)
+        new = old.at(self._moved(parameters, names, step))
+        (after,) = e_step.total(lambda block: heights(block, new, new.by_pair(block))[1:])
+
+        def height(at: Precisions, fit: Array) -> Array:
+            fit = fit - 0.5 * surplus * e_step.residual.variances(at.parameters)[1]
             return log_prior(e_step, at.parameters, parameters) + fit
 
-        better = height(new) >= height(old)
+        better = height(new, after[0]) >= height(old, before[0])
         memory["count"] = np.array(count + 1)
         memory["reach"] = np.clip(reach * np.where(better, 1.5, 0.5), 0.01, 1.0)
-        np.copyto(new.by_pair, old.by_pair, where=~better)
-        kept = {
-            name: np.where(better, new.parameters[name], parameters[name]) for name in parameters
-        }
-        e_step.kept = Precisions(kept, new.by_pair, np.where(better, new.log_dets, old.log_dets))
-        return kept
+        if pooling:
+            # The average biomarker itself moves between steps, so only each step's gain counts.
+            gain = np.where(better, after[1] - before[1], 0.0).sum()
+            memory["pooled"] = memory.get("pooled", 0.0) + np.array(gain)
+        e_step.kept = new.where(better, old)
+        return e_step.kept.parameters
+
+
+def _usual_products(block: Block, at: Precisions, table: Array) -> Array:
+    """The average biomarker's E r_j·r_j', from its column of `Precisions.table`, (pairs, p)."""
+    usual, noise = np.empty((len(block.counts), block.observed.shape[1])), at.noise
+    usual[:] = table[at.lags(block)[1], None]
+    usual[block.diagonal] += table[-1] * block.rows(noise.scales) + block.rows(noise.extra)
+    return usual
+
+
+def _sandwiches(
+    block: Block,
+    at: Precisions,
+    by_pair: Array,
+    products: Array,
+    rows: Integers,
+    diagonal: Array,
+    minus: float,
+    subjects: Integers,
+) -> Array:
+    lags, lag_rows = at.lags(block)
+    return moment_loops.sandwiches(
+        by_pair,
+        products,
+        rows,
+        diagonal,
+        block.rows(at.noise.scales),
+        minus,
+        subjects,
+        block.weights,
+        block.offsets,
+        block.pair_offsets,
+        lag_rows,
+        len(lags),
+    )
 
 
 def log_prior(e_step: EStep, parameters: Parameters, current: Parameters) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Hyperparameters
+from dfa4sil.model.blocks import Block, blocks_of
 from dfa4sil.model.factors import factor_process_loops as loops
 from dfa4sil.model.factors.covariance import PRIOR_SD, Covariance, differences
 from dfa4sil.model.factors.visit_patterns import VisitPatterns
@@ -65,6 +66,14 @@ class Process:
         self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
 
+    @cached_property
+    def whole(self) -> Block:
+        return Block(self.ragged, self.weights, 0, len(self.weights))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return blocks_of(self.ragged, self.weights, self.k)
+
     def invert(
         self, kernel: Array, scale: Array | None, threads: Threads, noise: Array | None = None
     ) -> Inverses:
@@ -108,10 +117,15 @@ class Process:
     def moments(self, draws: Array) -> Array:
         """The mean of y, then the mean of Σ y_i y_iᵀ within each pattern, in one flat array."""
         draws = np.array(draws, dtype=np.float64, order="C", ndmin=3)
-        scatters = np.zeros(self.patterns.matrix_offsets[-1])
+        moments = np.zeros(draws[0].size + self.patterns.matrix_offsets[-1])
+        self.add_moments(draws, moments)
+        return moments
+
+    def add_moments(self, draws: Array, moments: Array) -> None:
+        moments[: draws[0].size] += draws.mean(axis=0).ravel()
+        scatters = moments[draws[0].size :]
         for draw in draws:
             loops.add_scatter(self._roots * draw, 1 / len(draws), *self.by_subject, scatters)
-        return np.concatenate([draws.mean(axis=0).ravel(), scatters])
 
     def average(self, moments: Array) -> Array:
         return moments[: len(self.design) * self.k].reshape(-1, self.k)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dfa4sil.interfaces import Array
+from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.factors.factor_process import Inverses, Process
 
@@ -55,7 +56,7 @@ class Effects:
         return len(self.sd) > 1
 
     @cached_property
-    def _products(self) -> tuple[sparse.csr_array, Array]:
+    def _products(self) -> tuple[sparse.csc_array, Array]:
         """d_j d_j'ᵀ by pair of visits, (m², pairs), where D = d·back.
 
         d is D less each column's median, so that fifty plates cost a visit no more than two.
@@ -71,19 +72,21 @@ class Effects:
         rows = places[later][:, :, None] * m + places[earlier][:, None, :]
         pairs = np.broadcast_to(np.arange(len(later))[:, None, None], rows.shape)
         used = values != 0
-        return sparse.csr_array(
+        return sparse.csc_array(
             (values[used], (rows[used], pairs[used])), (m * m, len(later))
         ), back
 
-    def gram(self, by_pair: Array) -> Array:
+    def gram(self, by_pair: Array, block: Block | None = None) -> Array:
         """Σ_i D_iᵀ M_i D_i for each column of symmetric matrices by pair, (columns, m, m)."""
         (products, back), m = self._products, len(self.sd)
+        if block is not None and len(by_pair) < products.shape[1]:
+            products = products[:, block.pairs]
         half = back.T @ (products @ by_pair).T.reshape(-1, m, m) @ back
         return 0.5 * (half + half.mT)
 
-    def score(self, weighted: Array) -> Array:
+    def score(self, weighted: Array, visits: slice = slice(None)) -> Array:
         """From P·r, (visits, p), the log-likelihood's gradient in β, (p, m)."""
-        return weighted.T @ (self.design * self._weights)
+        return weighted.T @ (self.design[visits] * self._weights[visits])
 
     def step(
         self, effects: Array, precision: Array, score: Array, normals: Array | None = None

@@ -12,11 +12,10 @@ import attrs
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from dfa4sil.interfaces import Array, ScaleMixture
+from dfa4sil.interfaces import Array, Integers, ScaleMixture
 from dfa4sil.model.observation import cell_loops
 from dfa4sil.model.observation.hidden_cells import Hidden, log_normal
 from dfa4sil.model.observation.measurement import Cells
-from dfa4sil.model.ragged import Ragged
 
 # All sites move at once, so each goes only part of the way.
 _DAMPING = 0.8
@@ -84,10 +83,10 @@ class Slopes:
     precision: Array
 
     @classmethod
-    def of(cls, ragged: Ragged, precisions: Array, residuals: Array, products: Array) -> Self:
+    def of(cls, offsets: Integers, precisions: Array, residuals: Array, products: Array) -> Self:
         """From P and E rrᵀ by pair of visits, and the mean residuals."""
         out = np.zeros((3, *residuals.shape))
-        cell_loops.slopes(precisions, residuals, products, ragged.offsets, out)
+        cell_loops.slopes(precisions, residuals, products, offsets, out)
         return cls(*out)
 
     def left_out(self, at: tuple | np.ndarray) -> tuple[Array, Array]:

@@ -1,0 +1,78 @@
+"""Runs of consecutive subjects, small enough that their arrays by pair of visits are cheap.
+
+The blocks depend on the study alone. Sums over them are taken in their order, so a result does
+not depend on where each block's part was computed.
+"""
+
+import math
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.ragged import Ragged, visit_pairs
+
+# The numbers in one array of a block, unless a single subject has more.
+BLOCK_NUMBERS = 250_000
+
+
+class Block:
+    """Some subjects' part of a `Ragged`.
+
+    Attributes:
+        subjects, visits, pairs: Its place in the study's arrays.
+        offsets, pair_offsets: As in `Ragged`, counted from the block's start.
+        weights: How much each subject counts.
+    """
+
+    def __init__(self, ragged: Ragged, weights: Array, first: int, last: int) -> None:
+        offsets, pairs = (x[first : last + 1] for x in (ragged.offsets, ragged.pair_offsets))
+        self.subjects = slice(first, last)
+        self.visits, self.pairs = slice(offsets[0], offsets[-1]), slice(pairs[0], pairs[-1])
+        self.offsets, self.pair_offsets = offsets - offsets[0], pairs - pairs[0]
+        self.sizes, self.weights = ragged.sizes[first:last], weights[first:last]
+        self.times, self.observed = ragged.times[self.visits], ragged.observed[self.visits]
+
+    @cached_property
+    def visit_pairs(self) -> tuple[Integers, Integers]:
+        return visit_pairs(self.offsets[:-1], self.sizes)
+
+    @cached_property
+    def diagonal(self) -> Integers:
+        """The pair of each visit with itself."""
+        return np.flatnonzero(np.equal(*self.visit_pairs))
+
+    @cached_property
+    def visit_weights(self) -> Array:
+        return np.repeat(self.weights, self.sizes)
+
+    @cached_property
+    def counts(self) -> Array:
+        """How often each pair stands in its subject's matrix, times the subject's weight."""
+        later, earlier = self.visit_pairs
+        return self.visit_weights[later] * (1.0 + (later != earlier))
+
+    @cached_property
+    def lags(self) -> tuple[Array, Integers]:
+        """The distinct lags, and which of them each pair of visits has."""
+        later, earlier = self.visit_pairs
+        return np.unique(np.abs(self.times[later] - self.times[earlier]), return_inverse=True)
+
+    def rows(self, table: Array) -> Array:
+        """Its rows of a table that has one for each visit, or one for all."""
+        return table[self.visits] if len(table) > 1 else table
+
+    def products(self, factors: Array) -> Array:
+        """y_j y_j'ᵀ by pair, (pairs, k²), from the block's own (visits, k)."""
+        later, earlier = self.visit_pairs
+        return (factors[later][:, :, None] * factors[earlier][:, None, :]).reshape(len(later), -1)
+
+
+def blocks_of(ragged: Ragged, weights: Array, k: int) -> list[Block]:
+    """Blocks of about equal work, for arrays with a column for each biomarker or two factors."""
+    work = ragged.pair_offsets * (ragged.values.shape[1] + k * k)
+    count = math.ceil(work[-1] / BLOCK_NUMBERS)
+    # An even number keeps two threads busy to the end.
+    cuts = np.searchsorted(work, np.linspace(0, work[-1], count + count % 2 * (count > 1) + 1))
+    return [Block(ragged, weights, *ends) for ends in pairwise(np.unique(cuts).tolist())]
