@@ -23,6 +23,7 @@ from dfa4sil.interfaces import (
 from dfa4sil.presets import takes_preset
 from dfa4sil.refits.dimension import choose_dimension
 from dfa4sil.refits.halves import check_halves, refit_halves
+from dfa4sil.refits.long_fits import announce_if_long
 from dfa4sil.refits.route import Runner
 from dfa4sil.refits.search import choose_penalty
 from dfa4sil.results.fit import Fit
@@ -56,6 +57,7 @@ def fit(
     warmup: int = 100,
     max_sweeps: int | None = None,
     resamples: int = 0,
+    exact: bool = False,
     start: Any = None,
     weights: Any = None,
     cluster: str | None = None,
@@ -96,6 +98,8 @@ def fit(
             sweeps each. The default is from 2 to 32 times `draws`: the cheaper a sweep, the more.
         resamples: Refits on random halves of the subjects, an even number. They give
             `Fit.stability`, and widen the intervals by the doubt about the rotation and the model.
+        exact: Keep long series whole, at a cost that is cubic in their visits. Otherwise the
+            variational engine cuts those of over 20 visits, as `settings["approximation"]` says.
         start: In place of the automatic start, an earlier fit with the same biomarkers and k, or
             (biomarker, factor) loadings in the study's units, as a table, an array or a file.
         weights: How many subjects each one counts as, for `engine="variational"`: in the order of
@@ -129,6 +133,7 @@ def fit_with(study: Study, settings: Settings, saved: Checkpoint) -> Fit:
     else:
         plan = _plan(study, settings)
         saved.claim(_identity(plan, settings))
+    announce_if_long(plan)
     if settings.penalty == "cv":
         searches["cross_validation"] = curve = choose_penalty(
             study, settings.replace(n_factors=plan.k), saved

@@ -3,6 +3,7 @@
 from typing import Any, Literal, Self
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from dfa4sil.errors import Dfa4silError
@@ -22,7 +23,7 @@ FEWEST_SPLITS = 2
 # With the plugins, `adjust` and the weights, these decide the result.
 RECORDED = (
     *("n_factors", "seed", "penalty", "chains", "draws", "warmup"),
-    *("max_sweeps", "resamples", "preset", "cluster"),
+    *("max_sweeps", "resamples", "preset", "cluster", "exact"),
 )
 
 
@@ -46,6 +47,12 @@ def _resamples(value: Any) -> int:
             f"of {2 * FEWEST_SPLITS} or more, such as 20, or 0; not {resamples}."
         )
     return resamples
+
+
+def _exact(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise Dfa4silError(f"exact must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _workers(value: Any) -> int:
@@ -79,6 +86,7 @@ class Settings:
     warmup: int = _count("warmup", 100, 0)
     max_sweeps: int | None = None
     resamples: int = attrs.field(default=0, converter=_resamples)
+    exact: bool = attrs.field(default=False, converter=_exact)
     start: Any = None
     weights: pd.Series | None = None
     cluster: str | None = None

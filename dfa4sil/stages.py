@@ -11,22 +11,23 @@ import xarray as xr
 
 from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.inference.cost import Cost, check_memory
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.gibbs.final_chains import Sampler
 from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.model.loadings.factor_roles import prepared
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.outcome import Refits
-from dfa4sil.model.residuals.residual_precision import is_serial
-from dfa4sil.model.specification import Plugins, Specification
+from dfa4sil.model.segments import LONGEST_WHOLE, SEGMENT_VISITS
+from dfa4sil.model.specification import Model, Plugins, Specification
 from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit
 from dfa4sil.runtime.compile_ahead import compile_ahead
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.settings import Settings
+from dfa4sil.start.large_study import start_any_size
 from dfa4sil.start.loops_used import loops_used
-from dfa4sil.start.starting import start_chain
 from dfa4sil.start.warm import WarmStart
 from dfa4sil.study import Study
 
@@ -44,6 +45,7 @@ class Plan:
     spec: Specification
     settings: Settings
     storage: budget.Storage
+    cost: Cost
     warm: WarmStart | None
     half_start: Callable[[Specification], WarmStart | None] | None = None
 
@@ -51,20 +53,20 @@ class Plan:
     def of(cls, study: Study, settings: Settings) -> Self:
         k, plugins, draws = settings.n_factors, settings.plugins, settings.draws
         assert k is not None
-        budget.check_size(study, k)
+        check_size(study, settings, k)
         measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
-        serial = is_serial(plugins.residual) or measurement.by_pair(study)
-        max_sweeps = settings.max_sweeps or budget.most_sweeps(study, k, serial, draws)
+        cost = Cost.of(study, k, plugins, measurement, _approximation(study, settings) is not None)
+        max_sweeps = settings.max_sweeps or budget.most_sweeps(study, k, cost.serial, draws)
         plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
         plugins.engine.check(plugins.prior, plugins.residual)
         chains = 1 if supplies_draws(plugins.engine) else settings.chains
         # An alignment that cannot serve this k should say so now, not after the sampling.
         plugins.alignment.align(np.eye(k)[None], np.eye(k))
         storage = _storage(study, k, plugins, measurement, chains, draws)
-        budget.check_memory(budget.memory_needed(study, k, serial, chains, storage.size))
+        check_memory(cost.memory(chains, settings.workers, storage.size))
         spec = Specification.of(study, plugins, settings.weights_of(study))
         settings = settings.replace(chains=chains, max_sweeps=max_sweeps)
-        return cls(spec, settings, storage, _warm(settings.start, spec, k))
+        return cls(spec, settings, storage, cost, _warm(settings.start, spec, k))
 
     @property
     def k(self) -> int:
@@ -75,10 +77,19 @@ class Plan:
     def penalty(self) -> float:
         return float(self.settings.penalty)
 
+    @property
+    def approximation(self) -> dict[str, Any] | None:
+        return _approximation(self.spec.study, self.settings)
+
+    def model(self, spec: Specification) -> Model:
+        """For its own subjects, or for some of them."""
+        return spec.model(self.k, self.penalty, self.approximation is not None)
+
     def record(self) -> dict[str, Any]:
         """`Fit.settings`. Its plugins hold what they learnt from the study."""
         given = self.warm.label if self.warm and self.settings.start is not None else "automatic"
-        return self.settings.replace(plugins=self.spec.plugins).record() | {"start": given}
+        record = self.settings.replace(plugins=self.spec.plugins).record()
+        return record | {"start": given, "approximation": self.approximation}
 
 
 def run_stages(
@@ -91,11 +102,11 @@ def run_stages(
     spec, settings, engine = plan.spec, plan.settings, plan.spec.plugins.engine
     first, *rngs, last = np.random.default_rng(settings.seed).spawn(2 + settings.chains)
     with one_blas_thread(), Progress(settings.progress) as bar, ExitStack() as stack:
-        model = spec.model(plan.k, plan.penalty)
+        model = plan.model(spec)
         loops = loops_used(model, engine, searches=plan.warm is None)
         stack.enter_context(compile_ahead(loops, settings.workers))
         driver = Driver(model, engine, settings.workers, bar, checkpoint, settings.time_limit)
-        source = driver.estimate(partial(start_chain, model, engine, plan.warm, first))
+        source = driver.estimate(partial(start_any_size, model, engine, plan.warm, first))
         if supplies_draws(engine):
             outcome = driver.take_draws(source, plan.storage, reorder=settings.start is None)
         else:
@@ -117,6 +128,28 @@ def run_stages(
     if isinstance(settings.start, Fit) and plan.warm is not None:
         return plan.warm.numbered_as(settings.start, result, model.roles)
     return result
+
+
+def check_size(study: Study, settings: Settings, k: int) -> None:
+    budget.check_size(study, k, _approximation(study, settings) is not None)
+
+
+def refit_memory(study: Study, settings: Settings, k: int) -> float:
+    """An upper bound in bytes for one refit on any of these subjects, with its copy of them."""
+    plugins = settings.plugins
+    measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
+    cost = Cost.of(study, k, plugins, measurement, _approximation(study, settings) is not None)
+    chains = 1 if supplies_draws(plugins.engine) else settings.chains
+    plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
+    stored = _storage(study, k, plugins, measurement, chains, settings.draws).size
+    return cost.memory(chains, 1, stored) + 3 * study.values.nbytes
+
+
+def _approximation(study: Study, settings: Settings) -> dict[str, Any] | None:
+    long = int(np.count_nonzero(np.diff(study.offsets) > LONGEST_WHOLE))
+    if settings.exact or not (long and settings.plugins.engine.takes_segments):
+        return None
+    return {"name": "segments", "subjects": long, "visits": SEGMENT_VISITS}
 
 
 def _storage(

@@ -12,7 +12,6 @@ from dfa4sil.analysis.checks import check_study
 from dfa4sil.contenders import contenders
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.fitting import fit_with
-from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.interfaces import Array
 from dfa4sil.refits.choice import CLEAR
@@ -25,6 +24,7 @@ from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.settings import Settings
+from dfa4sil.stages import check_size, refit_memory
 from dfa4sil.study import Study
 from dfa4sil.study.wording import count, quote, warn
 
@@ -82,7 +82,7 @@ def compare_models(
         with _naming(name):
             one.plugins.engine.check(one.plugins.prior, one.plugins.residual)
             for part in held.parts:
-                budget.check_size(part.train, one.n_factors or 1)
+                check_size(part.train, one, one.n_factors or 1)
     if saved.path is not None:
         described = {name: one.record() for name, one in chosen.items()}
         saved.claim({"settings": described, "seed": seed, "level": float(level)} | held.identity())
@@ -95,7 +95,8 @@ def compare_models(
     }
     with Progress(progress) as bar:
         label = f"Cross-validating: {count(len(tasks), 'fit')}"
-        found = Runner(models[0], saved, bar).run(label, _mark, tasks)
+        memory = max(refit_memory(held.parts[0].train, one, one.n_factors or 1) for one in models)
+        found = Runner(models[0], saved, bar, memory).run(label, _mark, tasks)
     runs = {name: [found[f"{f}/{name}"] for f in range(len(held.parts))] for name in chosen}
     result = _summarise(runs, exams)
     result["fold"] = xr.DataArray(held.assigned + 1, {"subject": np.array(study.subjects, object)})

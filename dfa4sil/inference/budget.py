@@ -1,4 +1,4 @@
-"""What a fit will cost, worked out before it starts: limits, memory, and how draws are stored."""
+"""The limits on a fit's size, the length of its chains, and how its draws are stored."""
 
 import math
 
@@ -6,12 +6,13 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.runtime.memory import memory_available
+from dfa4sil.model.posterior import most_visits
 from dfa4sil.study import Study
 
 MOST_FACTORS = 50
-MOST_VISITS = 1000
 MOST_VISITS_TIMES_FACTORS = 5000
+# A larger study's start is found on a sample of its subjects.
+START_VISITS = 10_000
 _DOUBLE_PRECISION_BYTES = 128e6
 _MOST_STORED_BYTES = 1e9
 _FEWEST_STORED_DRAWS = 100
@@ -39,7 +40,8 @@ class Storage:
         return cls(draws // thin, thin, np.float32, 4.0 * numbers * chains * (draws // thin))
 
 
-def check_size(study: Study, k: int) -> None:
+def check_size(study: Study, k: int, segmented: bool = False) -> None:
+    """If long series may be `segmented`, their visits have no limit."""
     p, sizes = study.n_biomarkers, np.diff(study.offsets)
     most = min(p - 1, study.n_visits - 2, MOST_FACTORS)
     if most < 1:
@@ -52,11 +54,11 @@ def check_size(study: Study, k: int) -> None:
             f"n_factors={k} is out of range. With {p} biomarkers and {study.n_visits} visits it "
             f"must be from 1 to {most}" + (", the limit." if most == MOST_FACTORS else ".")
         )
-    allowed = min(MOST_VISITS, MOST_VISITS_TIMES_FACTORS // k)
-    if sizes.max() > allowed:
+    if sizes.max() > (allowed := most_visits(k)) and not segmented:
         raise Dfa4silError(
             f"Subject {study.subjects[sizes.argmax()]!r} has {sizes.max()} visits; the limit with "
-            f"{k} factors is {allowed}. Merge close visits with study.bin_times(width)."
+            f"{k} factors is {allowed}. Merge close visits with study.bin_times(width), or "
+            'let engine="variational" cut long series.'
         )
 
 
@@ -73,22 +75,3 @@ def most_sweeps(study: Study, k: int, serial: bool, draws: int) -> int:
     """How far chains that have not converged are extended, by default."""
     doublings = math.floor(math.log2(_CHAIN_BUDGET / (sweep_cost(study, k, serial) * draws)))
     return draws * 2 ** int(np.clip(doublings, 1, _MOST_DOUBLINGS))
-
-
-def memory_needed(study: Study, k: int, serial: bool, chains: int, stored: float) -> float:
-    """An upper estimate of the peak in bytes, beyond what the study and Python take already."""
-    q, p = np.diff(study.offsets).astype(float), study.n_biomarkers
-    cells, matrices, pairs = study.n_visits * p, np.sum((q * k) ** 2), np.sum(q * (q + 1) / 2)
-    start = 6 * cells + 4 * (k + 3) ** 2 * (study.n_visits + len(q) + 2 * p)
-    chain = cells + 2 * matrices + 2 * pairs * k * k + p * k * k + serial * 3 * pairs * p
-    engine = 12 * matrices + 10 * pairs * k * k + 12 * pairs
-    return 8 * (3 * cells + max(start, engine + (chains + 1) * chain)) + 1.3 * stored + 3e8
-
-
-def check_memory(needed: float) -> None:
-    if needed > (available := max(memory_available(), 0)):
-        raise Dfa4silError(
-            f"This fit needs about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
-            "GB is free. Use fewer chains, draws or factors, merge visits with "
-            "study.bin_times(width), or keep fewer biomarkers with study.select."
-        )

@@ -27,11 +27,14 @@ class Engine(Plugin):
         samples_hyperparameters: Set it to True to have `resample` called in the final chains.
         deterministic: Set it to True if `step` draws nothing. The start then draws nothing
             either, so that the estimate does not depend on the seed.
+        takes_segments: Set it to True to be given each long series as several short ones, unless
+            the fit is `exact`. `Run.data` then has those for its subjects.
     """
 
     kind: ClassVar[str] = "engine"
     samples_hyperparameters: ClassVar[bool] = False
     deterministic: ClassVar[bool] = False
+    takes_segments: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, run: Run) -> Stop | None:

@@ -20,6 +20,11 @@ from dfa4sil.model.ragged import running_total
 from dfa4sil.runtime.threads import Threads
 
 
+def most_visits(k: int) -> int:
+    """The longest series whose Λ is factored whole."""
+    return min(1000, 5000 // k)
+
+
 class Groups:
     """Subjects whose Λ is the same, so that one Cholesky factor serves them all.
 

@@ -13,6 +13,7 @@ from dfa4sil.interfaces import (
     Array,
     Data,
     Engine,
+    Integers,
     Kernel,
     Likelihood,
     Mean,
@@ -34,7 +35,11 @@ from dfa4sil.model.observation.measurement import Cells, Measurement
 from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.posterior import Groups
 from dfa4sil.model.ragged import Ragged, Units
+from dfa4sil.model.segments import Segments
 from dfa4sil.study import Study
+
+# Visits times factors.
+_SKETCH_SIZE = 32
 
 KINDS: dict[str, Any] = {
     base.kind: base
@@ -139,6 +144,28 @@ class Model:
             not self.cells.gaussian or self.cells.design.shape[1] > 1
         )
 
+    def on(self, segments: Segments) -> "Model":
+        """A cheaper model for the start: these visits of the process, with its Gaussian guesses."""
+        old, ragged, rows = self.process, self.process.ragged, segments.rows
+        values = np.where(ragged.observed[rows], ragged.values[rows], np.nan)
+        process = Process(
+            Ragged(values, ragged.times[rows], segments.offsets),
+            old.covariance,
+            old.design[rows],
+            old.mean_precision,
+            old.penalty,
+            old.weights[segments.subjects],
+        )
+        return Model(process, self.prior, self.residual)
+
+    @cached_property
+    def sketch(self) -> "Model":
+        """Itself or, if its kernel is costly, its series in pieces: enough to rank rival starts."""
+        ragged, most = self.process.ragged, max(_SKETCH_SIZE // self.process.k, 4)
+        if not self.process.costly or ragged.sizes.max() <= most:
+            return self
+        return self.on(Segments.of(ragged.observed, ragged.offsets, most, most))
+
     @cached_property
     def roles(self) -> FactorRoles:
         """Whatever permutes the factors must ask these."""
@@ -192,12 +219,14 @@ class Specification:
         """Standardised Gaussian guesses at the cells, less the effects; NaN where missing."""
         return self._first_state()[0]
 
-    def _first_state(self) -> tuple[Array, Array, Cells | None, Sites | None]:
+    def _first_state(
+        self, rows: Integers | slice = slice(None)
+    ) -> tuple[Array, Array, Cells | None, Sites | None]:
         study, units = self.study, self.units
-        values = units.values(self.measurement.tamed(study))
+        values = units.values(self.measurement.tamed(study)[rows])
         sd, cells, sites = self.measurement.effect_sd(study, self.weights), None, None
         if sd.any():
-            cells = self.measurement.cells(study, units)
+            cells = self.measurement.cells(study, units, rows)
             sites = Sites.initial(cells)
             for hidden in cells.hidden:
                 values[hidden.rows, hidden.columns] = sites.latent[hidden.rows, hidden.columns]
@@ -207,13 +236,20 @@ class Specification:
             values -= cells.design @ sites.effects
         return values, sd, cells, sites
 
-    def model(self, k: int, penalty: float) -> Model:
-        study, units, plugins = self.study, self.units, self.plugins
-        values, sd, cells, sites = self._first_state()
-        ragged = Ragged(values, units.times(self.times), study.offsets)
+    def model(self, k: int, penalty: float, segmented: bool = False) -> Model:
+        """If `segmented`, the process has `Segments` for its subjects, and their order of rows."""
+        study, units, plugins, weights = self.study, self.units, self.plugins, self.weights
+        rows: Integers | slice = slice(None)
+        offsets = study.offsets
+        if segmented:
+            segments = Segments.of(~np.isnan(study.values), offsets)
+            rows, offsets = segments.rows, segments.offsets
+            weights = None if weights is None else weights[segments.subjects]
+        values, sd, cells, sites = self._first_state(rows)
+        ragged = Ragged(values, units.times(self.times[rows]), offsets)
         precision = plugins.mean.precision(self.design.shape[1])
         covariance = Covariance(plugins.kernel, k)
-        process = Process(ragged, covariance, self.design, precision, penalty, self.weights)
+        process = Process(ragged, covariance, self.design[rows], precision, penalty, weights)
         effects = None if cells is None else Effects(process, cells.design, sd)
         prior = prior_by_view(plugins.prior, study.biomarker_views)
         prior = prior if self.anchor is None else Anchored(prior, self.anchor)

@@ -11,16 +11,18 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import moment_loops
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, reweighted
-from dfa4sil.model.posterior import FactorPrior
+from dfa4sil.model.posterior import FactorPrior, most_visits
 from dfa4sil.model.ragged import Ragged, Units, ranges, running_total
 from dfa4sil.model.residuals import serial_loops
 from dfa4sil.model.residuals.residual_precision import ResidualPrecision
+from dfa4sil.model.segments import Segments
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.prediction import conditioning_loops as loops
 from dfa4sil.prediction.queries import Queries
@@ -77,6 +79,8 @@ class Conditioner:
         times: Each query's time, in the user's unit.
         smooth: Leave the nugget out. Otherwise a query at a visit's time shares that visit's.
         given: Covariates at the queries, one row each.
+        groups: In place of each subject's whole series, groups of visits and each query's group,
+            never falling.
     """
 
     def __init__(
@@ -87,12 +91,21 @@ class Conditioner:
         times: Array,
         smooth: bool = False,
         given: pd.DataFrame | None = None,
+        groups: tuple[Segments, Integers] | None = None,
     ) -> None:
         study, units, self.covariance = cohort.study, draws.units, draws.covariance
         self.units, self.smooth, k = units, smooth, draws.covariance.k
-        chosen, owner, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-        sizes = np.diff(study.offsets)[chosen]
-        rows = ranges(study.offsets[chosen], sizes)
+        if groups is None:
+            chosen, owner = np.unique(subjects, return_inverse=True)
+            groups = Segments.whole(study.offsets, chosen), owner
+        rows, sizes, owner = groups[0].rows, groups[0].sizes, groups[1]
+        counts = np.bincount(owner, minlength=len(sizes))
+        if sizes.max() > (most := most_visits(k)):
+            raise Dfa4silError(
+                f"Subject {study.subjects[groups[0].subjects[sizes.argmax()]]!r} has {sizes.max()} "
+                f"visits. This needs all of them at once, and the limit with {k} factors is "
+                f"{most}. Merge close visits with study.bin_times(width)."
+            )
         self.measurement = draws.measurement
         self.cells = self.measurement.cells(study, units, rows)
         self.ragged = ragged = Ragged(
@@ -146,6 +159,7 @@ class Conditioner:
         a = np.arange(k)
         self.places = corner[:, None, None] + a[:, None] * width[:, None, None] + a
         self._kernel: Array | None = None
+        self._residual: Parameters | None = None
 
     def _sandwich(self, left: Array, matrices: Array, starts: Integers, centred: Array) -> tuple:
         return loops.sandwich(
@@ -208,7 +222,11 @@ class Conditioner:
         if draw.effects is not None:
             values = values - self.cells.design @ draw.effects * ragged.observed
         self.weighting.use(values, sites.scales, sites.extra)
-        self.weighting.update(draw.residual)
+        if self.cells.gaussian and _same(self._residual, draw.residual):
+            self.weighting.reweigh(draw.residual)
+        else:
+            self.weighting.update(draw.residual)
+            self._residual = draw.residual
         prior = FactorPrior.of(process, self.inverses, draw.mean)
         self.posterior = prior.given(*self.weighting.for_factors(draw.loadings, everyone)).solve()
         self.prior_mean, self.fitted = prior.mean, self.posterior.mean
@@ -220,6 +238,10 @@ class Conditioner:
         )
         return self.design @ self.draw.mean + shift, self.unexplained + spread, cross
 
+    def factor_moments(self) -> tuple[Array, Array]:
+        """The factors' mean (queries, k) and covariance (queries, k, k), in the draw's labels."""
+        return self._project()[:2]
+
     def factors(self) -> tuple[Array, Array]:
         """The aligned factors' mean and variance at the queries, each (queries, k)."""
         mean, covariance, _ = self._project()
@@ -229,14 +251,13 @@ class Conditioner:
     def biomarkers(self) -> tuple[Array, Array]:
         """A new standardised latent value's mean and variance, each (queries, p)."""
         draw, ragged, weighting = self.draw, self.ragged, self.weighting
-        mean = np.zeros((len(self.times), len(draw.loadings)))
-        variance = mean + weighting.covariance(draw.residual, np.zeros(1)) + weighting.noise
-        loops.biomarker_moments(
-            *self._project(),
-            self.gain_offsets,
-            self.covariances,
-            self.own_offsets,
-            draw.loadings,
+        (p, k), (factors, covariances, cross) = draw.loadings.shape, self._project()
+        outer = (draw.loadings[:, :, None] * draw.loadings[:, None, :]).reshape(p, -1).T
+        mean, variance = factors @ draw.loadings.T, covariances.reshape(-1, k * k) @ outer
+        variance += weighting.covariance(draw.residual, np.zeros(1)) + weighting.noise
+        loops.add_residual_moments(
+            cross[self.places].reshape(-1, k * k) @ outer,
+            self.posterior.by_pair() @ outer,
             weighting.values - self.fitted @ draw.loadings.T,
             weighting.precisions,
             ragged.pair_offsets,
@@ -289,3 +310,8 @@ class Conditioner:
             noise = gain @ (np.linalg.cholesky(v) @ rng.standard_normal(q * k))
             out[asked] += (noise + roots[i] @ rng.standard_normal(len(gain))).reshape(-1, k)
         return out[:, self.draw.order] * self.draw.sign
+
+
+def _same(old: Parameters | None, new: Parameters) -> bool:
+    """An engine that samples nothing gives every draw the same residual."""
+    return old is not None and all(np.array_equal(old[name], new[name]) for name in new)

@@ -50,14 +50,9 @@ def sandwich(
 
 
 @compiled
-def biomarker_moments(
-    factor_mean: Matrix,
-    factor_covariance: Matrices,
-    cross: Vector,
-    cross_offsets: Indices,
-    covariances: Vector,
-    own_offsets: Indices,
-    loadings: Matrix,
+def add_residual_moments(
+    cross: Matrix,
+    within: Matrix,
     residuals: Matrix,
     precisions: Matrix,
     pair_offsets: Indices,
@@ -68,21 +63,17 @@ def biomarker_moments(
     mean: Matrix,
     variance: Matrix,
 ) -> None:
-    """Add the predictive mean and variance of x* = lᵀy* + r* to `mean` and `variance`.
+    """To the mean and variance of lᵀy*, add what makes them those of x* = lᵀy* + r*.
 
     r* given the subject's residuals r = x − Yl has mean wᵀr, with w = P·c and c from `table`. So
-    x* = wᵀx + lᵀ(y* − Σ_j w_j y_j) + an independent error. `cross` is Cov(y*, Y) = GV, and
-    `residuals` is x − Ŷl.
+    x* = wᵀx + lᵀ(y* − Σ_j w_j y_j) + an independent error. `cross` is Cov(lᵀy*, lᵀy_j) for each
+    query and visit, `within` is Cov(lᵀy_j, lᵀy_j') by pair, and `residuals` is x − Ŷl.
     """
-    p, k = loadings.shape
-    most = longest(offsets)
-    w, used, link = np.empty((most, p)), np.empty(k, dtype=np.int64), 0
+    p = residuals.shape[1]
+    w, inner, link = np.empty((longest(offsets), p)), np.empty(p), 0
     for i in range(len(offsets) - 1):
-        q, n = offsets[i + 1] - offsets[i], query_offsets[i + 1] - query_offsets[i]
-        gv = cross[cross_offsets[i] : cross_offsets[i + 1]].reshape(n * k, q * k)
-        v = square(covariances, own_offsets[i], q * k)
-        for own in range(n):
-            query = query_offsets[i] + own
+        q = offsets[i + 1] - offsets[i]
+        for query in range(query_offsets[i], query_offsets[i + 1]):
             for j in range(q):
                 fill(w[j], 0.0)
                 for other in range(q):
@@ -90,29 +81,17 @@ def biomarker_moments(
                     pair = pair_offsets[i] + high * (high + 1) // 2 + min(j, other)
                     for g in range(p):
                         w[j, g] += precisions[pair, g] * table[row, g]
+                first, row = pair_offsets[i] + j * (j + 1) // 2, lag_rows[link + j]
+                for g in range(p):
+                    inner[g] = 0.5 * (w[j, g] * within[first + j, g] - table[row, g])
+                for other in range(j):
+                    for g in range(p):
+                        inner[g] += w[other, g] * within[first + other, g]
                 for g in range(p):
                     mean[query, g] += w[j, g] * residuals[offsets[i] + j, g]
-                    variance[query, g] -= w[j, g] * table[lag_rows[link + j], g]
+                for g in range(p):
+                    variance[query, g] += 2 * w[j, g] * (inner[g] - cross[link + j, g])
             link += q
-            for g in range(p):
-                count = 0
-                for a in range(k):
-                    used[count] = a
-                    count += loadings[g, a] != 0.0
-                for first in range(count):
-                    a = used[first]
-                    mean[query, g] += loadings[g, a] * factor_mean[query, a]
-                    for second in range(first + 1):
-                        b = used[second]
-                        total = factor_covariance[query, a, b]
-                        for j in range(q):
-                            inner = -gv[own * k + a, j * k + b] - gv[own * k + b, j * k + a]
-                            for other in range(q):
-                                inner += w[other, g] * v[j * k + a, other * k + b]
-                            total += w[j, g] * inner
-                        variance[query, g] += (
-                            (1 + (a != b)) * loadings[g, a] * loadings[g, b] * total
-                        )
 
 
 @compiled

@@ -27,7 +27,7 @@ from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.settings import FEWEST_SPLITS
 from dfa4sil.stages import Plan
-from dfa4sil.start.starting import start_chain
+from dfa4sil.start.large_study import start_any_size
 
 FEWEST_SUBJECTS = 6
 _AVERAGED_SWEEPS = 60
@@ -77,7 +77,8 @@ def refit_halves(plan: Plan, driver: Driver, rng: np.random.Generator) -> Refits
         own = settings.for_refit(int(seeds[place])).replace(time_limit=limit)
         half = attrs.evolve(plan, settings=own, warm=None)
         tasks["half/{}/{}".format(*place)] = half, members[place], driver.rotation.zeros, began
-    found = Runner(settings, driver.checkpoint, driver.progress).run(
+    memory = plan.cost.share(0.6).memory(0, 1, 0.0) + 3 * plan.spec.study.values.nbytes
+    found = Runner(settings, driver.checkpoint, driver.progress, memory).run(
         "Refitting halves of the subjects",
         estimate,
         tasks,
@@ -115,11 +116,11 @@ def estimate(plan: Plan, members: np.ndarray, zeros: bool, began: float) -> dict
     settings, engine = plan.settings, plan.spec.plugins.engine
     with one_blas_thread(), Progress(False) as quiet:
         spec = plan.spec.subset(members)
-        model, warm = spec.model(plan.k, plan.penalty), plan.half_start and plan.half_start(spec)
+        model, warm = plan.model(spec), plan.half_start and plan.half_start(spec)
         began += time.monotonic() - time.time()
         driver = Driver(model, engine, 1, quiet, Checkpoint(None), settings.time_limit, began)
         rng = np.random.default_rng(settings.seed)
-        chain = driver.estimate(partial(start_chain, model, engine, warm, rng, zeros=zeros))
+        chain = driver.estimate(partial(start_any_size, model, engine, warm, rng, zeros=zeros))
         seen = [_values(chain)]
         for _ in range(0 if supplies_draws(engine) else _AVERAGED_SWEEPS):
             chain.draw_factors()

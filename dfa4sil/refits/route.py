@@ -10,6 +10,7 @@ import attrs
 
 from dfa4sil.errors import Dfa4silError, TimeLimitError
 from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.inference.cost import workers_that_fit
 from dfa4sil.results import Fit
 from dfa4sil.runtime.executors import Failure, Results, run_tasks
 from dfa4sil.runtime.progress import Progress
@@ -30,11 +31,15 @@ def refit(study: Study, settings: Settings, seed: int, start: Fit | None = None)
 
 @attrs.frozen(eq=False)
 class Runner:
-    """Runs named tasks where the settings say. One that the checkpoint holds is not run again."""
+    """Runs named tasks where the settings say. One that the checkpoint holds is not run again.
+
+    Only as many processes are started as can each take `task_memory` bytes.
+    """
 
     settings: Settings
     saved: Checkpoint
     bar: Progress
+    task_memory: float = 0.0
 
     def once(self, name: str, work: Callable[[], Any]) -> Any:
         """One step in this process. It gives numbers and arrays, in lists and dicts."""
@@ -93,7 +98,8 @@ class Runner:
     def _results(
         self, function: Callable[..., Any], tasks: list[tuple[Any, ...]], short: bool
     ) -> Results:
-        executor, workers = self.settings.executor, self.settings.workers
+        executor = self.settings.executor
+        workers = workers_that_fit(self.settings.workers, self.task_memory)
         if executor is not None or not short:
             local = workers if executor is None else None
             yield from run_tasks(function, tasks, executor=executor, workers=local)

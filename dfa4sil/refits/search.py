@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference import budget
 from dfa4sil.inference.checkpoint import Checkpoint, Tree
 from dfa4sil.interfaces import Array
 from dfa4sil.refits import choice
@@ -22,6 +21,7 @@ from dfa4sil.results.summaries import probabilities
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.settings import Settings
+from dfa4sil.stages import check_size, refit_memory
 from dfa4sil.study import Study
 from dfa4sil.study.wording import count, warn
 
@@ -63,7 +63,7 @@ class Search:
         probabilities(level)
         held, exams = held_out(study, folds, [settings], prepare)
         for part in held.parts:
-            budget.check_size(part.train, ks[-1])
+            check_size(part.train, settings, ks[-1])
         # Every λ for every k would take many times as long, to tune models that are then discarded.
         screened = penalty is None and len(ks) > 1
         return cls(study, ks, grid, screened, level, for_prediction(settings), held, exams)
@@ -113,7 +113,8 @@ class Search:
         }
         label = f"Cross-validating: {count(len(tasks) * len(grid), 'fit')}"
         with Progress(self.settings.progress) as bar:
-            found = Runner(self.settings, saved, bar).run(label, _path, tasks)
+            memory = refit_memory(held.parts[0].train, self.settings, max(ks))
+            found = Runner(self.settings, saved, bar, memory).run(label, _path, tasks)
         paths = [[found[names[k, f]] for f in range(len(held.parts))] for k in ks]
         sums = [np.concatenate([marks for marks, _ in path], axis=-1) for path in paths]
         return np.array(sums), np.array([sum(bad for _, bad in path) for path in paths])

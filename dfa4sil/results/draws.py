@@ -73,6 +73,11 @@ class Draws:
             if name.startswith("residual_")
         }
 
+    @property
+    def approximate(self) -> bool:
+        """Whether the fit cut long series, so that predictions use nearby visits alone."""
+        return bool(self._settings.get("approximation"))
+
     def plugin(self, kind: str) -> Any:
         """The fit's plugin of this kind, or an error that names it if it is not installed."""
         if kind == "likelihood" and kind not in self._settings:  # a file of format 1

@@ -9,8 +9,10 @@ from scipy.special import logsumexp
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.segments import Segments
 from dfa4sil.model.specification import model_times
 from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.neighbours import neighbourhoods
 from dfa4sil.prediction.queries import Queries
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.forecast import Forecast, quantiles
@@ -20,6 +22,8 @@ from dfa4sil.study.wording import listing, quote, warn
 
 # Each draw contributes an exact Gaussian, so a few hundred give smooth quantiles.
 MIXTURE_DRAWS = 200
+# Long series leave the loadings little uncertainty to average over.
+_LONG_SERIES_DRAWS = 20
 _CHUNK_NUMBERS = 1e7
 
 Quantity = Literal["factors", "biomarkers"]
@@ -70,12 +74,47 @@ def warn_of_new_levels(draws: Draws, covariates: pd.DataFrame, where: str) -> No
 
 def _chunks(cohort: Cohort, subjects: Integers, k: int, per_query: float) -> list[Integers]:
     """The queries in order of subject, cut so that no piece needs much memory."""
+    return _pieces(np.diff(cohort.study.offsets), subjects, cohort.study.n_biomarkers, k, per_query)
+
+
+def _pieces(
+    sizes: Integers, subjects: Integers, p: int, k: int, per_query: float
+) -> list[Integers]:
     order = np.argsort(subjects, kind="stable")
-    q, p = np.diff(cohort.study.offsets)[subjects[order]], cohort.study.n_biomarkers
+    q = sizes[subjects[order]]
     first = np.diff(subjects[order], prepend=-1) > 0
     cost = np.cumsum(per_query + q * (6 * k * k + p) + first * q * q * (4 * k * k + p))
     pieces = np.split(order, np.flatnonzero(np.diff(cost // _CHUNK_NUMBERS)) + 1)
     return [piece for piece in pieces if len(piece)]
+
+
+def _components(draws: Draws, most: int) -> Integers:
+    return draws.spaced(min(most, _LONG_SERIES_DRAWS) if draws.approximate else most)
+
+
+def conditioners(
+    draws: Draws,
+    cohort: Cohort,
+    subjects: Integers,
+    times: Array,
+    per_query: float,
+    smooth: bool = False,
+    given: pd.DataFrame | None = None,
+) -> Iterator[tuple[Integers, Conditioner]]:
+    """Some queries' positions, and their conditioner, for what is asked of each query alone.
+
+    `per_query` is how many numbers the caller will hold for each.
+    """
+    study, k = cohort.study, draws.covariance.k
+    if draws.approximate and len(times):
+        segments, owners = neighbourhoods(study, subjects, times)
+    else:
+        segments, owners = Segments.whole(study.offsets, np.arange(study.n_subjects)), subjects
+    for piece in _pieces(segments.sizes, owners, study.n_biomarkers, k, per_query):
+        used, owner = np.unique(owners[piece], return_inverse=True)
+        known = None if given is None else given.iloc[piece]
+        asked = subjects[piece], times[piece], smooth, known
+        yield piece, Conditioner(draws, cohort, *asked, (segments.take(used), owner))
 
 
 def mixtures(
@@ -92,11 +131,10 @@ def mixtures(
 
     Biomarkers are standardised latent values. `given` has covariates, one row a query.
     """
-    chosen, k = draws.spaced(most), draws.covariance.k
+    chosen, k = _components(draws, most), draws.covariance.k
     width = k if quantity == "factors" else cohort.study.n_biomarkers
-    for piece in _chunks(cohort, subjects, k, 2 * len(chosen) * width):
-        known = None if given is None else given.iloc[piece]
-        conditioner = Conditioner(draws, cohort, subjects[piece], times[piece], smooth, known)
+    held = 2 * len(chosen) * width
+    for piece, conditioner in conditioners(draws, cohort, subjects, times, held, smooth, given):
         means, variances = np.empty((2, len(chosen), len(piece), width))
         with one_blas_thread():
             for s, index in enumerate(chosen):
@@ -127,7 +165,7 @@ def forecasts(
         else:
             own = None if known is None else known.iloc[piece]
             at = Queries.of(cohort.study, subjects[piece], times[piece], own)
-        yield piece, Forecast.of(draws, draws.spaced(most), moments[0], moments[1], at)
+        yield piece, Forecast.of(draws, _components(draws, most), moments[0], moments[1], at)
 
 
 def predict(

@@ -1,6 +1,7 @@
 """Pilots: short runs that fit a kernel to a rotation, and tell close rotations apart."""
 
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
@@ -140,9 +141,9 @@ class Pilots:
         if len(close) == 1:
             return rotations
         active = np.any([r.loadings.any(axis=1, keepdims=True) for r in close], axis=0)
-        seed, rescored = self._seed(), []
+        seed, rescored, rough = self._seed(), [], attrs.evolve(self, model=self.model.sketch)
         for rotation in close:
-            height = self._height_of(rotation.unshrunk * active, rotation.correlation, seed)
+            height = rough._height_of(rotation.unshrunk * active, rotation.correlation, seed)
             rescored.append(attrs.evolve(rotation, score=rotation.score + height))
         return sorted(rescored, key=lambda rotation: -rotation.score)
 
@@ -150,12 +151,17 @@ class Pilots:
         """The best proposal, if it calls for a new start."""
         if not proposals:
             return None
-        seed, scores = self._seed(), []
-        for proposal in proposals:
-            rotation, pilots = proposal.rotation, attrs.evolve(self, residual=proposal.residual)
-            height = pilots._height_of(rotation.loadings, rotation.correlation, seed)
-            scores.append(rotation.score + height)
-        best = proposals[int(np.argmax(scores))]
+        seed = self._seed()
+
+        def score(model: Model, proposal: weak_factors.Proposal) -> float:
+            pilots = attrs.evolve(self, model=model, residual=proposal.residual)
+            rotation = proposal.rotation
+            return rotation.score + pilots._height_of(rotation.loadings, rotation.correlation, seed)
+
+        best = max(proposals, key=partial(score, self.model.sketch))
+        if best.is_new and self.model.sketch is not self.model:
+            # Short pieces flatter a factor with one biomarker, so the whole series must agree.
+            best = max(proposals[0], best, key=partial(score, self.model))
         return best if best.is_new else None
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 import dfa4sil
-from dfa4sil.inference import budget
+from dfa4sil import stages
 from dfa4sil.simulation import Design, RandomVisits
 from reference import errors
 from support import as_study, quick_fit, quiet_fit, small_table
@@ -33,7 +33,7 @@ quick_fit(
 before = psutil.Process().memory_info().rss
 study, truth = dfa4sil.simulate(design, n_subjects=n, seed=1)
 estimates = []
-budget.check_memory = estimates.append
+stages.check_memory = estimates.append
 began = time.perf_counter()
 fit = quiet_fit(study, k, engine=engine)
 found = {"seconds": time.perf_counter() - began}

@@ -4,6 +4,7 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters, Residual
+from dfa4sil.model import moment_loops
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residuals import intercept_loops, serial_loops
 from dfa4sil.model.residuals.intercept_loops import Mask
@@ -77,6 +78,11 @@ class ResidualPrecision:
             intercept_loops.weigh(
                 self.data, *self._cells, self._sums, self.intercept, self.noise, self.weighted
             )
+
+    def reweigh(self, parameters: Parameters) -> None:
+        """`update` for new data alone, where the precisions are held in full."""
+        self.values = self.detrended(self.data, parameters)
+        self.weighted = moment_loops.multiply(self.precisions, self.values, *self.ragged.pairs)
 
     def for_factors(self, loadings: Array, subjects: Integers) -> tuple[Array, Array]:
         """The data's precision for the factors, (pairs, k²), and their score, (visits, k).

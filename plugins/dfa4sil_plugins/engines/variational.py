@@ -52,6 +52,7 @@ class Variational(Engine):
 
     name = "variational"
     deterministic = True
+    takes_segments = True
     rotate: bool = False
     pooling: float = attrs.field(default=0.0, validator=within(0, 1))
     tolerance: float = attrs.field(default=2e-4, validator=positive)
