@@ -42,6 +42,8 @@ class Contender:
         plain = {k: describe_plugin(v) if k in KINDS else v for k, v in self.arguments.items()}
         if plain.get("cluster", "") is None:
             del plain["cluster"]  # as in a file of an earlier release
+        if plain.get("exact") is False:
+            del plain["exact"]
         return plain if self.function is None else plain | {"function": _name(self.function)}
 
 

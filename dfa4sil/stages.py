@@ -147,7 +147,9 @@ def refit_memory(study: Study, settings: Settings, k: int) -> float:
 
 def _approximation(study: Study, settings: Settings) -> dict[str, Any] | None:
     long = int(np.count_nonzero(np.diff(study.offsets) > LONGEST_WHOLE))
-    if settings.exact or not (long and settings.plugins.engine.takes_segments):
+    engine = settings.plugins.engine
+    able = engine.takes_segments and engine.deterministic and supplies_draws(engine)
+    if settings.exact or not (long and able):
         return None
     return {"name": "segments", "subjects": long, "visits": SEGMENT_VISITS}
 

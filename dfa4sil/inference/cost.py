@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.budget import START_VISITS
+from dfa4sil.inference.budget import START_SUBJECTS, START_VISITS
 from dfa4sil.inference.supplied import supplies_draws
 from dfa4sil.inference.variational.precisions import KEPT_NUMBERS
 from dfa4sil.interfaces import Array, Engine
@@ -44,6 +44,7 @@ class Cost:
     engine: Engine
     serial: bool
     tables: float
+    longest_series: int
 
     @classmethod
     def of(
@@ -55,7 +56,9 @@ class Cost:
         tables += 30 * bool(study.is_censored or measurement.unusual)
         serial = is_serial(plugins.residual) or measurement.by_pair(study)
         lengths, series = np.ceil(sizes / counts), counts.astype(float)
-        return cls(lengths, series, study.n_biomarkers, k, plugins.engine, serial, tables)
+        return cls(
+            lengths, series, study.n_biomarkers, k, plugins.engine, serial, tables, sizes.max()
+        )
 
     def share(self, share: float) -> Self:
         """For that share of the subjects."""
@@ -68,7 +71,7 @@ class Cost:
         """An upper bound on the peak in bytes, beyond what the study and Python take already."""
         p, kk, visits, longest = self.p, self.k**2, self._sum(1), self.visits.max()
         pairs, matrices = (self._sum(2) + visits) / 2, self._sum(2) * kk
-        sampled = min(visits, START_VISITS + longest)
+        sampled = min(visits, START_VISITS + START_SUBJECTS * self.longest_series)
         start = 8 * sampled * p + 4 * (self.k + 3) ** 2 * (2 * sampled + 2 * p)
         kernel = 8 * matrices + 10 * pairs * kk + 24 * pairs + 4 * threads * longest**2 * kk
         # The prior's components, for each loading, and each biomarker's quadratic.

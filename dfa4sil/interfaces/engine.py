@@ -28,7 +28,8 @@ class Engine(Plugin):
         deterministic: Set it to True if `step` draws nothing. The start then draws nothing
             either, so that the estimate does not depend on the seed.
         takes_segments: Set it to True to be given each long series as several short ones, unless
-            the fit is `exact`. `Run.data` then has those for its subjects.
+            the fit is `exact`. `Run.data` then has those for its subjects. Only the exact steps
+            take segments, so the engine must be `deterministic`, with `final_draws`.
     """
 
     kind: ClassVar[str] = "engine"

@@ -7,14 +7,30 @@ not depend on where each block's part was computed.
 import math
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.ragged import Ragged, visit_pairs
+from dfa4sil.study.regression import Mask
 
 # The numbers in one array of a block, unless a single subject has more.
 BLOCK_NUMBERS = 250_000
+
+
+class Lags(NamedTuple):
+    """The rows of a table of residual covariances.
+
+    Attributes:
+        distinct: Each row's lag.
+        rows: The row of each pair of visits.
+        free: Whether the row serves subjects whose level is ignored.
+    """
+
+    distinct: Array
+    rows: Integers
+    free: Mask
 
 
 class Block:
@@ -32,7 +48,9 @@ class Block:
         self.visits, self.pairs = slice(offsets[0], offsets[-1]), slice(pairs[0], pairs[-1])
         self.offsets, self.pair_offsets = offsets - offsets[0], pairs - pairs[0]
         self.sizes, self.weights = ragged.sizes[first:last], weights[first:last]
+        self.contrasts_only = ragged.contrasts_only[first:last]
         self.times, self.observed = ragged.times[self.visits], ragged.observed[self.visits]
+        self._lags: dict[bool, Lags] = {}
 
     @cached_property
     def visit_pairs(self) -> tuple[Integers, Integers]:
@@ -53,11 +71,15 @@ class Block:
         later, earlier = self.visit_pairs
         return self.visit_weights[later] * (1.0 + (later != earlier))
 
-    @cached_property
-    def lags(self) -> tuple[Array, Integers]:
-        """The distinct lags, and which of them each pair of visits has."""
-        later, earlier = self.visit_pairs
-        return np.unique(np.abs(self.times[later] - self.times[earlier]), return_inverse=True)
+    def lags(self, serial: bool) -> Lags:
+        """Unless the residual is `serial`, all lags count as 0."""
+        if serial not in self._lags:
+            later, earlier = self.visit_pairs
+            lags = np.abs(self.times[later] - self.times[earlier]) * serial
+            free = np.repeat(self.contrasts_only, np.diff(self.pair_offsets))
+            keys, rows = np.unique(free + 1j * lags, return_inverse=True)
+            self._lags[serial] = Lags(keys.imag.copy(), rows, keys.real > 0)
+        return self._lags[serial]
 
     def rows(self, table: Array) -> Array:
         """Its rows of a table that has one for each visit, or one for all."""

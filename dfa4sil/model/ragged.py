@@ -11,7 +11,7 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.study import Study
 
 
-def running_total(sizes: Integers) -> Integers:
+def running_total(sizes: Integers | NDArray[np.bool_]) -> Integers:
     """Offsets into a flat array that holds pieces of these sizes."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -76,9 +76,19 @@ class Ragged:
         values: (visits, p), zero where missing.
         counts: The number of values of each subject and biomarker, (n, p).
         gap_offsets, gaps: For each subject, the biomarkers that lack a value at some visit.
+        contrasts_only: The subjects whose level is to be ignored, as `segments` explains, (n,).
     """
 
-    def __init__(self, values: Array, times: Array, offsets: Integers) -> None:
+    def __init__(
+        self,
+        values: Array,
+        times: Array,
+        offsets: Integers,
+        contrasts_only: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.contrasts_only = (
+            np.zeros(len(offsets) - 1, bool) if contrasts_only is None else contrasts_only
+        )
         self.observed = np.ascontiguousarray(~np.isnan(values))
         self.values = np.ascontiguousarray(np.where(self.observed, values, 0.0))
         self.times = np.array(times, dtype=np.float64)
@@ -93,6 +103,19 @@ class Ragged:
         self.gap_offsets = running_total(incomplete.sum(axis=1))
         self.gaps = np.ascontiguousarray(np.nonzero(incomplete)[1])
         self.distinct_sizes, self.size_index = np.unique(self.sizes, return_inverse=True)
+
+    @property
+    def owners(self) -> Integers:
+        """Where the subjects are segments, the series that each was cut from."""
+        return running_total(~self.contrasts_only)[:-1]
+
+    def joined(self) -> "Ragged":
+        """With any segments made into whole series again."""
+        if not self.contrasts_only.any():
+            return self
+        rows = np.lexsort((self.times, np.repeat(self.owners, self.sizes)))
+        values = np.where(self.observed[rows], self.values[rows], np.nan)
+        return Ragged(values, self.times[rows], self.offsets[np.r_[True, ~self.contrasts_only]])
 
     @cached_property
     def pairs(self) -> tuple[Integers, Integers]:

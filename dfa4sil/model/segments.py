@@ -4,6 +4,10 @@ The product of the segments' likelihoods is a composite likelihood (Varin, Reid 
 Each is a true marginal of the model, whatever the kernel and the residual, so the estimate is
 consistent. Runs of consecutive visits alone would not see slow change. So about a third of the
 visits, evenly spread, are first taken out as a coarser series, which is cut in the same way.
+
+Only the coarsest segment tells of the subject's level. The others give their contrasts alone, as
+in restricted maximum likelihood, by an intercept of all but infinite variance. Counted once for
+each segment, chance likenesses among a few subjects' intercepts would pass for a factor.
 """
 
 from collections.abc import Iterator
@@ -37,6 +41,11 @@ class Segments:
     @property
     def offsets(self) -> Integers:
         return running_total(self.sizes)
+
+    @property
+    def contrasts_only(self) -> Mask:
+        """All but the last group of each subject, which `of` makes the coarsest."""
+        return np.r_[self.subjects[1:] == self.subjects[:-1], False]
 
     def take(self, groups: Integers) -> Self:
         sizes = self.sizes[groups]

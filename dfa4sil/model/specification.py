@@ -148,8 +148,9 @@ class Model:
         """A cheaper model for the start: these visits of the process, with its Gaussian guesses."""
         old, ragged, rows = self.process, self.process.ragged, segments.rows
         values = np.where(ragged.observed[rows], ragged.values[rows], np.nan)
+        contrasts_only = segments.contrasts_only | ragged.contrasts_only[segments.subjects]
         process = Process(
-            Ragged(values, ragged.times[rows], segments.offsets),
+            Ragged(values, ragged.times[rows], segments.offsets, contrasts_only),
             old.covariance,
             old.design[rows],
             old.mean_precision,
@@ -160,7 +161,7 @@ class Model:
 
     @cached_property
     def sketch(self) -> "Model":
-        """Itself or, if its kernel is costly, its series in pieces: enough to rank rival starts."""
+        """Itself or, if it is costly, short segments: enough for exact steps to rank starts."""
         ragged, most = self.process.ragged, max(_SKETCH_SIZE // self.process.k, 4)
         if not self.process.costly or ragged.sizes.max() <= most:
             return self
@@ -240,13 +241,13 @@ class Specification:
         """If `segmented`, the process has `Segments` for its subjects, and their order of rows."""
         study, units, plugins, weights = self.study, self.units, self.plugins, self.weights
         rows: Integers | slice = slice(None)
-        offsets = study.offsets
+        offsets, contrasts_only = study.offsets, None
         if segmented:
             segments = Segments.of(~np.isnan(study.values), offsets)
-            rows, offsets = segments.rows, segments.offsets
+            rows, offsets, contrasts_only = segments.rows, segments.offsets, segments.contrasts_only
             weights = None if weights is None else weights[segments.subjects]
         values, sd, cells, sites = self._first_state(rows)
-        ragged = Ragged(values, units.times(self.times[rows]), offsets)
+        ragged = Ragged(values, units.times(self.times[rows]), offsets, contrasts_only)
         precision = plugins.mean.precision(self.design.shape[1])
         covariance = Covariance(plugins.kernel, k)
         process = Process(ragged, covariance, self.design[rows], precision, penalty, weights)

@@ -13,8 +13,8 @@ from dfa4sil.study import Study
 from dfa4sil.study.regression import Mask
 
 _WINDOW = 8
-# In visits from the window's ends. Each further one is twice as far.
-_NEAR = (1, 2, 3, 5)
+# In visits from the window's ends.
+_STEPS = np.unique(np.ceil(1.5 ** np.arange(30))).astype(np.int64)
 _MOST_FOR_GAPS = 10
 # A shorter series costs no more than its windows would.
 LONGEST_WHOLE = 30
@@ -46,9 +46,8 @@ def _around(observed: Mask, first: int) -> Integers:
     """For the window that begins at this visit of one subject."""
     size = len(observed)
     last = min(first + _WINDOW, size) - 1
-    steps = np.r_[_NEAR, _NEAR[-1] * 2 ** np.arange(1, size.bit_length() - 1)]
     chosen, wanted = np.zeros(size, dtype=bool), np.zeros(size)
-    chosen[np.clip(np.r_[first - steps, first : last + 1, last + steps], 0, size - 1)] = True
+    chosen[np.clip(np.r_[first - _STEPS, first : last + 1, last + _STEPS], 0, size - 1)] = True
     for side in (np.arange(first)[::-1], np.arange(last + 1, size)):
         if len(side):
             seen = observed[side]

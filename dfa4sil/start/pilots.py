@@ -33,6 +33,11 @@ class Pilots:
     journal: Journal = attrs.Factory(Journal)
     misfit: float = 0.0
 
+    @property
+    def _sketch(self) -> Model:
+        """The model on which rivals are ranked."""
+        return self.model
+
     def _fit_kernel(
         self, loadings: Array, correlation: Array, seed: int, pairs: int, tries: int
     ) -> Chain:
@@ -141,7 +146,7 @@ class Pilots:
         if len(close) == 1:
             return rotations
         active = np.any([r.loadings.any(axis=1, keepdims=True) for r in close], axis=0)
-        seed, rescored, rough = self._seed(), [], attrs.evolve(self, model=self.model.sketch)
+        seed, rescored, rough = self._seed(), [], attrs.evolve(self, model=self._sketch)
         for rotation in close:
             height = rough._height_of(rotation.unshrunk * active, rotation.correlation, seed)
             rescored.append(attrs.evolve(rotation, score=rotation.score + height))
@@ -158,9 +163,9 @@ class Pilots:
             rotation = proposal.rotation
             return rotation.score + pilots._height_of(rotation.loadings, rotation.correlation, seed)
 
-        best = max(proposals, key=partial(score, self.model.sketch))
-        if best.is_new and self.model.sketch is not self.model:
-            # Short pieces flatter a factor with one biomarker, so the whole series must agree.
+        best = max(proposals, key=partial(score, self._sketch))
+        if best.is_new and self._sketch is not self.model:
+            # A new start is a large step to take on a sketch's word.
             best = max(proposals[0], best, key=partial(score, self.model))
         return best if best.is_new else None
 
@@ -174,6 +179,10 @@ class ExactPilots(Pilots):
     """
 
     pooling: float = 0.0
+
+    @property
+    def _sketch(self) -> Model:
+        return self.model.sketch
 
     def _moments(self, chain: Chain, pairs: int, rng: np.random.Generator) -> Array:
         return chain.expect().moments
@@ -218,8 +227,9 @@ def first_look(
     if engine.deterministic:
         rng = np.random.default_rng(0)
     process, guarded = model.process, engine.deterministic and engine.noise_pooling > 0
+    weights = process.weights[~process.ragged.contrasts_only]
     evidence, between, within = factor_analysis(
-        process.ragged, process.k, rng, pooling, process.weights, guarded
+        process.ragged.joined(), process.k, rng, pooling, weights, guarded
     )
 
     def guard(chain: Chain) -> None:

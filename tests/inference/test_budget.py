@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 
 from dfa4sil import Dfa4silError, Study
-from dfa4sil.inference import budget
+from dfa4sil.inference import budget, cost
+from dfa4sil.inference.checkpoint import Checkpoint
+from dfa4sil.refits import long_fits, route
+from dfa4sil.runtime.progress import Progress
+from dfa4sil.settings import Settings
+from dfa4sil.stages import Plan
 from support import quick_fit
 
 
@@ -73,3 +78,47 @@ except dfa4sil.Dfa4silError as error:
 def test_limits_are_refused_under_a_cap_on_memory_and_time(size, message):
     command = [sys.executable, "-c", CAPPED, *map(str, size)]
     assert message in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def plan_of(n, q, p, **options):
+    values = np.random.default_rng(0).standard_normal((n * q, p))
+    study = Study(
+        subjects=range(n),
+        biomarkers=range(p),
+        offsets=np.arange(n + 1) * q,
+        times=np.arange(n * q),
+        values=values,
+    )
+    return Plan.of(study, Settings.of(study, seed=1, n_factors=4, workers=1, **options))
+
+
+def test_segments_lift_the_limit_on_visits_and_make_the_cost_linear():
+    short, long = (plan_of(2, q, 12, engine="variational").cost for q in (200, 2000))
+    assert long.seconds(0) == pytest.approx(10 * short.seconds(0), rel=0.01)
+    with pytest.raises(Dfa4silError, match="2000 visits; the limit"):
+        plan_of(2, 2000, 12, engine="variational", exact=True)
+
+
+def test_only_as_many_workers_start_as_fit(small_study, monkeypatch):
+    asked = []
+    monkeypatch.setattr(cost, "memory_available", lambda: 4e9)
+    monkeypatch.setattr(route, "run_tasks", lambda *_, workers, **__: asked.append(workers) or [])
+    settings = Settings.of(small_study, seed=1, workers=16)
+    for each in (1e9, 5e9):
+        route.Runner(settings, Checkpoint(None), Progress(False), each).run("", print, {})
+    assert asked == [3, 1]
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "advice"),
+    [
+        ((30, 5, 30), {"preset": "robust"}, None),
+        ((40, 150, 30), {}, 'engine="variational"'),
+        ((40, 150, 30), {"preset": "robust", "exact": True}, "exact=False"),
+    ],
+)
+def test_a_long_fit_is_announced(size, options, advice, monkeypatch):
+    said = []
+    monkeypatch.setattr(long_fits, "notify", said.append)
+    long_fits.announce_if_long(plan_of(*size, **options))
+    assert [advice in text for text in said] == ([True] if advice else [])

@@ -3,14 +3,16 @@
 import attrs
 import numpy as np
 
-from dfa4sil.interfaces import Array, Integers, Parameters, Residual
-from dfa4sil.model.blocks import Block
+from dfa4sil.interfaces import Array, Parameters, Residual
+from dfa4sil.model.blocks import Block, Lags
 from dfa4sil.model.residuals import serial_loops
 
 # The most numbers of one (pairs, p) array that are kept. Later blocks' are made again at each use.
 KEPT_NUMBERS = 20_000_000
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
 _LEAST_ADDED_NOISE = 100
+# That of an intercept which is left free, for values of variance 1.
+_FREE_VARIANCE = 1000.0
 
 
 def is_kept(block: Block) -> bool:
@@ -43,17 +45,17 @@ class Precisions:
     _by_pair: dict[Block, Array] = attrs.Factory(dict)
     _log_dets: dict[Block, Array] = attrs.Factory(dict)
 
-    def lags(self, block: Block) -> tuple[Array, Integers]:
-        """Those at which the covariance is needed, and each pair's."""
-        return block.lags if self.serial else (np.zeros(1), np.zeros(len(block.counts), np.int64))
+    def lags(self, block: Block) -> Lags:
+        return block.lags(self.serial)
 
     def table(self, block: Block, parameters: Parameters | None = None) -> Array:
         """The covariance at each lag and, in a last row, the noise, (lags + 1, p)."""
-        parameters, lags = parameters or self.parameters, self.lags(block)[0]
+        parameters, lags = parameters or self.parameters, self.lags(block)
         intercept, noise = self.residual.variances(parameters)
-        serial = self.residual.serial(parameters, lags)
-        table = np.empty((len(lags) + 1, len(noise)))
+        serial = self.residual.serial(parameters, lags.distinct)
+        table = np.empty((len(lags.distinct) + 1, len(noise)))
         table[:-1], table[-1] = intercept if serial is None else intercept + serial, noise
+        table[:-1][lags.free] += _FREE_VARIANCE
         return table
 
     def by_pair(self, block: Block) -> Array:
@@ -62,7 +64,14 @@ class Precisions:
             return self._by_pair[block]
         table, zeros = self.table(block), np.zeros(block.observed.shape)
         noise = self.noise.of(block, table[-1])
-        cells = table, self.lags(block)[1], noise, block.observed, block.offsets, block.pair_offsets
+        cells = (
+            table,
+            self.lags(block).rows,
+            noise,
+            block.observed,
+            block.offsets,
+            block.pair_offsets,
+        )
         if block not in self._log_dets:
             weighted = bool((block.weights != 1).any())
             logs = serial_loops.log_likelihoods(zeros, *cells, weighted)

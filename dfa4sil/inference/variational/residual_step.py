@@ -141,7 +141,7 @@ class ResidualStep:
             return evidence, -0.5 * fits
 
         def equations(block: Block) -> tuple[Array, Array, Array | float]:
-            by_pair, rows = old.by_pair(block), old.lags(block)[1]
+            by_pair, rows = old.by_pair(block), old.lags(block).rows
             base, tables = self._derivatives(partial(old.table, block), parameters, names)
             usuals[block] = base.mean(axis=1)
             evidence, fits = heights(block, old, by_pair)
@@ -182,7 +182,7 @@ class ResidualStep:
 def _usual_products(block: Block, at: Precisions, table: Array) -> Array:
     """The average biomarker's E r_j·r_j', from its column of `Precisions.table`, (pairs, p)."""
     usual, noise = np.empty((len(block.counts), block.observed.shape[1])), at.noise
-    usual[:] = table[at.lags(block)[1], None]
+    usual[:] = table[at.lags(block).rows, None]
     usual[block.diagonal] += table[-1] * block.rows(noise.scales) + block.rows(noise.extra)
     return usual
 
@@ -197,7 +197,7 @@ def _sandwiches(
     minus: float,
     subjects: Integers,
 ) -> Array:
-    lags, lag_rows = at.lags(block)
+    lags, lag_rows, _ = at.lags(block)
     return moment_loops.sandwiches(
         by_pair,
         products,
