@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.factors.labels import unit_columns
+from dfa4sil.model.factors.labels import match, unit_columns
 from dfa4sil.results.naming import numbered
 
 STABLE = 0.9
@@ -25,6 +25,15 @@ def _expected(between: Array, with_whole: Array) -> Array:
     lesser of the two counts.
     """
     return at_full_size(np.minimum(between, with_whole.mean(axis=1))).mean(axis=0)
+
+
+def expected_congruence(loadings: Array, halves: Array) -> Array:
+    """Of each factor of (p, k), from the halves', (splits, 2, p, k), in labels of their own."""
+    whole, parts = unit_columns(loadings), unit_columns(halves)
+    for place in np.ndindex(parts.shape[:2]):
+        order, sign = match(parts[place], whole)
+        parts[place] = parts[place][:, order] * sign
+    return _expected(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
 
 
 def stability(loadings: Array, refits: Array) -> xr.Dataset:

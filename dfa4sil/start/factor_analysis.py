@@ -1,14 +1,15 @@
-"""Maximum-likelihood factor analysis that ignores time: the factor space, in any rotation.
+"""Multilevel maximum-likelihood factor analysis: the factor space, in any rotation.
 
-Each subject gives its centred visits and its mean. The two levels share the loadings, and have
-their own factor covariance and noise, so a subject with one visit takes part too.
+Each subject gives its centred visits and its mean. The levels share the loadings, and have their
+own factor covariance and noise, so a subject with one visit takes part too. Time enters only where
+the centred visits are parted into fast and slow change.
 """
 
 import attrs
 import numpy as np
 from scipy import sparse
 
-from dfa4sil.interfaces import Array
+from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.loadings.blind_visits import further_blind
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residuals.intercept_loops import Mask
@@ -34,10 +35,13 @@ class Evidence:
 
 
 class Level:
-    """Rows x ~ N(Ly, diag(noise)) with y ~ N(0, covariance). Rows with the same gaps share work."""
+    """Rows x ~ N(Ly, diag(noise)) with y ~ N(0, covariance). Rows with the same gaps share work.
 
-    def __init__(self, values: Array, observed: Mask, weights: Array) -> None:
-        self.values, self.weights = values, weights
+    `owners` are the rows' subjects.
+    """
+
+    def __init__(self, values: Array, observed: Mask, weights: Array, owners: Integers) -> None:
+        self.values, self.observed, self.weights, self.owners = values, observed, weights, owners
         packed = np.packbits(observed, axis=1)
         keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
         _, first, self.mask_of = np.unique(keys, return_index=True, return_inverse=True)
@@ -51,6 +55,16 @@ class Level:
         self.variance = np.maximum((self.squares + 0.1) / (self.counts + 0.2), _SMALLEST_NOISE)
         self.noise = self.variance.copy()
         self.covariance = np.eye(1)
+
+    def of_subjects(self, members: Mask) -> "Level":
+        rows = members[self.owners]
+        return Level(self.values[rows], self.observed[rows], self.weights[rows], self.owners[rows])
+
+    def completed(self, loadings: Array) -> Array:
+        """The values, with their expectation in the gaps."""
+        spread, scores = self._condition(loadings, self.noise, self.covariance)
+        means = np.einsum("rab,rb->ra", spread[self.mask_of], scores)
+        return np.where(self.observed, self.values, means @ loadings.T)
 
     def _condition(self, loadings: Array, noise: Array, covariance: Array) -> tuple[Array, Array]:
         """The factors' posterior covariance under each mask, and each row's score."""
@@ -92,8 +106,12 @@ class Level:
         self.noise += pooling * (np.average(self.noise, weights=self.counts) - self.noise)
 
 
-def levels_of(ragged: Ragged, weights: Array | None) -> tuple[Level, Level]:
-    """Within and between subjects, with these weights on the subjects."""
+def levels_of(ragged: Ragged, weights: Array | None, timed: bool = False) -> list[Level]:
+    """Within and between subjects, with these weights on the subjects.
+
+    If `timed`, the first is fast change alone, and slow change is a third level. A smooth factor
+    has most of its change there, where noise has only its share.
+    """
     weights = np.ones(len(ragged.sizes)) if weights is None else weights
     counts = np.maximum(ragged.counts, 1)
     means, subject = ragged.sums / counts, np.repeat(np.arange(len(counts)), ragged.sizes)
@@ -102,8 +120,26 @@ def levels_of(ragged: Ragged, weights: Array | None) -> tuple[Level, Level]:
     seen = ragged.observed[keep] & (counts > 1)[owner]
     stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
     centred = (ragged.values[keep] - means[owner]) * stretch[owner] * seen
-    within = Level(centred, seen, weights[owner] * (1 - 1 / ragged.sizes[owner]))
-    return within, Level(means, ragged.counts > 0, weights)
+    between = Level(means, ragged.counts > 0, weights, np.arange(len(means)))
+    sizes = ragged.sizes[owner]
+    if not timed:
+        return [Level(centred, seen, weights[owner] * (1 - 1 / sizes), owner), between]
+    # The slowest third of a subject's cosine transform, over the order of its visits.
+    slow, orders = np.zeros(centred.shape), (sizes + 1) // 3
+    first = np.searchsorted(owner, owner)
+    for size in np.unique(sizes):
+        rows = np.flatnonzero(sizes == size)
+        angles = np.pi * (rows[:size] - first[rows[:size]] + 0.5) / size
+        basis = np.cos(angles[:, None] * np.arange(1, orders[rows[0]] + 1)) * np.sqrt(2 / size)
+        series = centred[rows].reshape(-1, size, centred.shape[1])
+        slow[rows] = (basis @ (basis.T @ series)).reshape(len(rows), -1)
+
+    def level(part: Array, freedom: Integers) -> Level:
+        rows = freedom > 0
+        values = part[rows] * np.sqrt((sizes - 1)[rows] / freedom[rows])[:, None] * seen[rows]
+        return Level(values, seen[rows], (weights[owner] * freedom / sizes)[rows], owner[rows])
+
+    return [level(centred - slow, sizes - 1 - orders), between, level(slow, orders)]
 
 
 def _principal_components(levels: list[Level], k: int, rng: np.random.Generator) -> Array:
@@ -151,13 +187,18 @@ def _iterate(levels: list[Level], loadings: Array, most: int, pooling: float) ->
 
 
 def fit_levels(
-    levels: list[Level], k: int, rng: np.random.Generator, pooling: float
+    levels: list[Level],
+    k: int,
+    rng: np.random.Generator,
+    pooling: float,
+    spare: int = _SPARE_FACTORS,
+    iterations: int = _MOST_ITERATIONS,
 ) -> tuple[Array, Array]:
     """The loadings and their information. Each level is left with its noise and covariance."""
     p = len(levels[0].noise)
     # A weak factor can rank below noise among the principal components, so spare factors are
     # fitted at first, and the strongest k kept once the noise is known.
-    wide = max(k, min(k + _SPARE_FACTORS, p // 3))
+    wide = max(k, min(k + spare, p // 3))
     loadings = _principal_components(levels, wide, rng)
     for level in levels:
         level.covariance, level.noise = np.eye(wide), 0.5 * level.variance
@@ -168,7 +209,7 @@ def fit_levels(
         loadings = loadings @ keep
         for level in levels:
             level.covariance = keep.T @ level.covariance @ keep
-    loadings = _iterate(levels, loadings, _MOST_ITERATIONS, pooling)
+    loadings = _iterate(levels, loadings, iterations, pooling)
 
     information = np.zeros((p, k, k))
     for level in levels:

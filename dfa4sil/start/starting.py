@@ -8,9 +8,11 @@ import numpy as np
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.journal import Journal
 from dfa4sil.interfaces import Engine
+from dfa4sil.model.loadings.anchor import Anchored
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.model.specification import Model
 from dfa4sil.start.automatic import automatic_start, smooth_start
+from dfa4sil.start.given import rotation_of
 from dfa4sil.start.guided import guided_start
 from dfa4sil.start.pilots import first_look
 from dfa4sil.start.warm import WarmStart
@@ -33,6 +35,9 @@ def start_chain(
     found, pooling = None, engine.noise_pooling
     if warm is not None:
         found = warm.chain(model, engine, rng, prepare, journal), RotationCheck()
+    elif isinstance(model.prior, Anchored):
+        start = rotation_of(model.prior.anchor, model.process.ragged)
+        found = look(pooling)[1].run(start), RotationCheck(zeros=False)
     elif model.prior.dense and model.roles.exchangeable:
         # If the zeros are real, the model fits as it is, and pooling would only bias it.
         found, pooling = smooth_start(*look(pooling), zeros), 0.0

@@ -1,0 +1,71 @@
+"""The data as the search sees them, and their halves."""
+
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.halves import halves
+from dfa4sil.model.loadings.near_copies import originals
+from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.specification import Specification
+from dfa4sil.start.factor_analysis import Level, levels_of
+
+SPLITS = 6
+# In standard deviations. Else one wild value could make a factor.
+_WILD = 4.0
+# Loadings from this many visits are right to two decimals, and the fit goes on with all.
+_MOST_VISITS = 20_000
+
+
+@attrs.frozen(eq=False)
+class Sample:
+    """Standardised values, with one biomarker for each group of near-copies.
+
+    Attributes:
+        weights: The subjects'.
+        members: Who is in each half, (splits, 2, n). They depend on no seed.
+        columns, signs: For each biomarker of the study, the one here that stands for it.
+    """
+
+    ragged: Ragged
+    weights: Array
+    members: NDArray[np.bool_]
+    columns: Integers
+    signs: Array
+
+    @classmethod
+    def of(cls, spec: Specification) -> Self:
+        rng = np.random.default_rng(0)
+        members = halves(np.diff(spec.study.offsets), SPLITS, rng)
+        if spec.study.n_visits > _MOST_VISITS:
+            # At least a few hundred subjects, however long their series are.
+            wanted = max(300, spec.study.n_subjects * _MOST_VISITS // spec.study.n_visits)
+            chosen = rng.permutation(spec.study.n_subjects) < wanted
+            spec, members = spec.subset(chosen), members[:, :, chosen]
+        study, values = spec.study, spec.guesses()
+        source, signs = originals(values)
+        kept, columns = np.unique(source, return_inverse=True)
+        values = values[:, kept].clip(-_WILD, _WILD)
+        ragged = Ragged(values, spec.units.times(spec.times), study.offsets)
+        weights = np.ones(study.n_subjects) if spec.weights is None else spec.weights
+        return cls(ragged, weights, members, columns, signs)
+
+    @property
+    def n_biomarkers(self) -> int:
+        return self.ragged.values.shape[1]
+
+    @property
+    def n_visits(self) -> float:
+        return float(self.weights @ self.ragged.sizes)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return [level for level in levels_of(self.ragged, self.weights, True) if level.counts.any()]
+
+    def for_study(self, loadings: Array) -> Array:
+        """With a row for each near-copy too."""
+        return loadings[self.columns] * self.signs[:, None]

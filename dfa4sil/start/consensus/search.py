@@ -1,0 +1,69 @@
+"""The steps of the search, in their order."""
+
+import attrs
+import numpy as np
+
+from dfa4sil.interfaces import Array, Prior
+from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.loadings.factor_roles import FactorRoles
+from dfa4sil.model.specification import KINDS, Specification
+from dfa4sil.presets import PRESETS
+from dfa4sil.start.consensus.courses import further_course
+from dfa4sil.start.consensus.pool import Pool
+from dfa4sil.start.consensus.sample import Sample
+from dfa4sil.start.consensus.selection import RECURS, recurring
+
+
+@attrs.frozen
+class Recipe:
+    """What a refit needs to repeat the search on its own subjects, and end with as many factors.
+
+    Attributes:
+        deepest: The largest k in the pool.
+        courses: How many of the factors are shared courses.
+    """
+
+    deepest: int
+    courses: int
+
+    def anchored(self, spec: Specification, k: int) -> Specification:
+        """With the loadings that its own subjects give."""
+        sample = Sample.of(spec)
+        if sample.n_biomarkers <= self.deepest:
+            return spec  # near-copies have left too few to pool
+        pool = Pool.of(sample, self.deepest, criterion(spec))
+        loadings = recurring(pool)[0][:, : k - self.courses]
+        for _ in range(self.courses):
+            loadings = np.c_[loadings, further_course(sample, loadings, pool.noise_sd)[0]]
+        return attrs.evolve(spec, anchor=sample.for_study(loadings))
+
+
+def can_anchor(spec: Specification) -> bool:
+    """Whether the fit can keep the factors that the search finds, and not only their number."""
+    return spec.plugins.engine.deterministic and _is_smooth(spec.plugins.prior)
+
+
+def criterion(spec: Specification) -> Prior:
+    """The prior that rotates the pool: the fit's own, or else the preset's."""
+    if _is_smooth(spec.plugins.prior) and spec.plugins.engine.deterministic:
+        return spec.plugins.prior
+    return resolve(KINDS["prior"], PRESETS["robust"]["prior"])
+
+
+def _is_smooth(prior: Prior) -> bool:
+    """A point mass at 0 makes a peak of every rotation, and named factors have their own."""
+    return prior.dense and not prior.factor_names() and _exchangeable(prior)
+
+
+def _exchangeable(prior: Prior) -> bool:
+    return FactorRoles.of(prior, 6, 2).exchangeable
+
+
+def with_courses(sample: Sample, pool: Pool, loadings: Array, most: int) -> Array:
+    """These loadings, and those of each further shared course that recurs, up to `most` in all."""
+    while loadings.shape[1] < most:
+        column, recurrence = further_course(sample, loadings, pool.noise_sd)
+        if recurrence < RECURS:
+            break
+        loadings = np.c_[loadings, column]
+    return loadings

@@ -1,0 +1,57 @@
+"""From the pool of all halves' factors at every k, those that recur."""
+
+import numpy as np
+
+from dfa4sil.interfaces import Array
+from dfa4sil.model.factors.labels import unit_columns
+from dfa4sil.start.consensus.pool import Pool
+
+# The recurrence that earns a place in the model. The refits then judge each factor more strictly.
+RECURS = 0.75
+# Factors count as versions of one another from this cosine up, the more the nearer they are.
+_NEAR = 0.8
+# A further factor must have this share of its squared loadings outside the span of those chosen.
+_NEW = 0.2
+# Candidates grow from the factors of the whole and of two splits; more would only repeat them.
+_SEEDS = 5
+
+
+def recurring(pool: Pool) -> tuple[Array, Array]:
+    """Linearly independent factors, (p, m), the best supported first, and their recurrence.
+
+    A candidate is the weighted mean of its near versions in the pool, found by mean shift. Its
+    recurrence is the squared cosine with its nearest version in a half, averaged over the halves.
+    A half errs about the whole as the whole does about the truth, so that is roughly the
+    congruence to expect of a new cohort.
+    """
+    by_sample = np.concatenate(pool.solutions, axis=2)
+    samples, p, each = by_sample.shape
+    versions = by_sample.transpose(1, 0, 2).reshape(p, -1)
+    units = unit_columns(versions)
+    cosines = units.T @ units[:, : _SEEDS * each]
+    for _ in range(2):
+        weights = _nearness(cosines)
+        candidates = versions @ np.copysign(weights, cosines) / (weights.sum(axis=0) + 1e-12)
+        cosines = units.T @ (directions := unit_columns(candidates))
+    nearest = np.abs(cosines).reshape(samples, each, -1)[1:].max(axis=1)
+    recurrence = (nearest**2).mean(axis=0)
+    support = _nearness(cosines).sum(axis=0) * recurrence**4
+
+    chosen: list[int] = []
+    left, free = directions.astype(np.float64), np.ones(len(support), dtype=bool)
+    for _ in pool.solutions:
+        # Should the independent ones run out, those with most that is new make up the number.
+        novelty = (left**2).sum(axis=0)
+        free &= novelty > _NEW
+        best = int(np.argmax(np.where(free, 1 + support, novelty)))
+        recurrence[best] *= free[best]
+        chosen.append(best)
+        free &= np.abs(directions[:, best] @ directions) < RECURS
+        axis = unit_columns(left[:, [best]])
+        left -= axis @ (axis.T @ left)
+    chosen.sort(key=lambda best: recurrence[best] < RECURS)
+    return candidates[:, chosen].astype(np.float64), recurrence[chosen].astype(np.float64)
+
+
+def _nearness(cosines: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(cosines) - _NEAR, 0)
