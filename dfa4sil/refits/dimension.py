@@ -101,25 +101,25 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     # With fewer than three biomarkers for each factor, single ones pass for factors that recur.
     found, roomy = rank(gains), max(1, sample.n_biomarkers // 3)
     deepest = min(len(gains), roomy)
-    pool = Pool.of(sample, max(found, deepest), prior)
+    pool = Pool.of(sample, deepest, prior)
     congruence = [
         expected_congruence(one[0], one[1:].reshape(-1, 2, *one.shape[1:]))
         for one in pool.solutions
     ]
-    loadings, recurrence = recurring(attrs.evolve(pool, solutions=pool.solutions[:deepest]))
-    whole = found < MOST_CHOSEN and (
-        not found or congruence[found - 1].min() >= STABLE or _has_zeros(sample, found, prior)
-    )
-    kept = found if whole else int(np.clip(np.count_nonzero(recurrence >= RECURS), 1, found))
+    loadings, recurrence = recurring(pool)
+    kept = min(found, max(1, int(np.count_nonzero(recurrence >= RECURS))))
+    # Nothing need be held where the plain analysis is stable, or where the model is simply right.
+    free = not kept or congruence[kept - 1].min() >= STABLE
+    if (kept < found or not free) and found < MOST_CHOSEN and _has_zeros(sample, found, prior):
+        kept, free = found, True
     loadings = with_courses(sample, pool, loadings[:, :kept], min(most, roomy))
     path = sample.for_study(np.hstack([one[0] for one in pool.solutions]))
     evidence: Any = gains, path, np.concatenate(congruence)
 
-    copies = sample.n_biomarkers < study.n_biomarkers
-    if kept > deepest or (whole and loadings.shape[1] == kept and not (copies and kept)):
+    courses, copies = loadings.shape[1] - kept, sample.n_biomarkers < study.n_biomarkers
+    if courses < 0 or (free and not courses and not (copies and kept)):
         return Dimension(kept, *evidence)
-    recipe = [deepest, loadings.shape[1] - kept]
-    return Dimension(loadings.shape[1], *evidence, sample.for_study(loadings), recipe)
+    return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
 
 
 def _most(sample: Sample) -> int:

@@ -15,7 +15,7 @@ _LEAST_GAIN = 3.0
 _CLEAR = 10.0
 # Enough that no biomarker decides the likelihood alone; more would hide a factor with few.
 _POOLING = 0.25
-_ITERATIONS = 30
+_ITERATIONS = 8
 
 
 class HeldOutLikelihood:

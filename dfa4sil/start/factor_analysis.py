@@ -146,6 +146,12 @@ def _principal_components(levels: list[Level], k: int, rng: np.random.Generator)
     """Leading components, with each biomarker in units of a guess at its own noise."""
     level = max(levels, key=lambda level: level.weights.sum())
     rows = level.values * np.sqrt(level.weights)[:, None] / np.sqrt(level.variance)
+    # Slow change comes last, if at all. It has few rows, which count for more so as to be heard.
+    for slow in levels[2:]:
+        if slow is not level:
+            share = np.sqrt(level.weights.sum() / slow.weights.sum())
+            own = slow.values * np.sqrt(share * slow.weights[:, None] / slow.variance)
+            rows = np.r_[rows, own] / np.sqrt(1 + 1 / share)
     n, p = rows.shape
     unique = np.ones(p)
     if p <= 1000:

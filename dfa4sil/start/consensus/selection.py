@@ -11,7 +11,7 @@ RECURS = 0.75
 # Factors count as versions of one another from this cosine up, the more the nearer they are.
 _NEAR = 0.8
 # A further factor must have this share of its squared loadings outside the span of those chosen.
-_NEW = 0.2
+_NEW = 0.3
 # Candidates grow from the factors of the whole and of two splits; more would only repeat them.
 _SEEDS = 5
 
