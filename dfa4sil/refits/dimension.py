@@ -16,14 +16,15 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
 from dfa4sil.interfaces import Array, Prior
 from dfa4sil.model.specification import Specification
-from dfa4sil.refits.halves import FEWEST_SUBJECTS
+from dfa4sil.refits.halves import FEWEST_SUBJECTS, check_clusters
 from dfa4sil.refits.rank import HeldOutLikelihood, rank
 from dfa4sil.refits.route import Runner
 from dfa4sil.results.stability import STABLE, expected_congruence
 from dfa4sil.stages import Plan
+from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import POOLING, Pool
 from dfa4sil.start.consensus.sample import Sample
-from dfa4sil.start.consensus.search import Recipe, can_anchor, criterion, with_courses
+from dfa4sil.start.consensus.search import Recipe, can_anchor, criterion
 from dfa4sil.start.consensus.selection import RECURS, recurring
 from dfa4sil.start.factor_analysis import factor_analysis
 from dfa4sil.start.rotation import search_rotations
@@ -90,7 +91,9 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
             f"Choosing the number of factors compares halves of the study, and needs "
             f"{FEWEST_SUBJECTS} subjects; it has {study.n_subjects}. Give n_factors."
         )
-    sample, prior = Sample.of(spec), criterion(spec)
+    clusters = runner.settings.clusters_of(study)
+    check_clusters(clusters, "Choosing the number of factors", "Give n_factors")
+    sample, prior = Sample.of(spec, clusters), criterion(spec)
     most, held_out = _most(sample), HeldOutLikelihood(sample)
     gains: list[float] = []
     while (k := len(gains) + 1) <= min(most, rank(gains) + _SPARE):
@@ -108,17 +111,20 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     ]
     loadings, recurrence = recurring(pool)
     kept = min(found, max(1, int(np.count_nonzero(recurrence >= RECURS))))
-    # Nothing need be held where the plain analysis is stable, or where the model is simply right.
-    free = not kept or congruence[kept - 1].min() >= STABLE
-    if (kept < found or not free) and found < MOST_CHOSEN and _has_zeros(sample, found, prior):
-        kept, free = found, True
-    loadings = with_courses(sample, pool, loadings[:, :kept], min(most, roomy))
+    # Nothing need be held where a plain analysis is stable, or where the model is simply right.
+    plain = max(k for k in range(min(found, deepest) + 1) if (congruence[k - 1] >= STABLE).all() or not k)
+    if plain < found < MOST_CHOSEN and _has_zeros(sample, found, prior):
+        plain = found
+    if free := plain >= kept:
+        kept, loadings = plain, pool.solutions[min(plain, deepest) - 1][0].astype(np.float64)
+    loadings = with_courses(sample, loadings[:, :kept], pool.noise_sd, min(most, roomy))
     path = sample.for_study(np.hstack([one[0] for one in pool.solutions]))
     evidence: Any = gains, path, np.concatenate(congruence)
 
-    courses, copies = loadings.shape[1] - kept, sample.n_biomarkers < study.n_biomarkers
-    if courses < 0 or (free and not courses and not (copies and kept)):
-        return Dimension(kept, *evidence)
+    courses = max(loadings.shape[1] - kept, 0)
+    # A free factor would leave its course for any dimension with more variance.
+    if free and (kept == found or not courses):
+        return Dimension(kept + courses, *evidence)
     return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
 
 

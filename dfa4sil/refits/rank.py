@@ -22,7 +22,7 @@ class HeldOutLikelihood:
     """That of each half under the other's factor analysis."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample = sample
+        self.sample, self.levels = sample, sample.levels()
         self._known: dict[tuple[int, int], float] = {}
 
     def gain(self, k: int) -> float:
@@ -40,7 +40,7 @@ class HeldOutLikelihood:
         if (split, k) not in self._known:
             pair = [
                 [level.of_subjects(half) for half in self.sample.members[split]]
-                for level in self.sample.levels
+                for level in self.levels
             ]
             pair = [both for both in pair if all(level.counts.any() for level in both)]
             first, second = ([both[side] for both in pair] for side in (0, 1))

@@ -1,7 +1,7 @@
 """A prior that keeps the factors near loadings that were found beforehand.
 
 Left free, EM moves k factors to the k dimensions of most variance, and rotates them anew. Factors
-that were chosen because they replicate would be lost. So each step goes half of the way from the
+that were chosen because they replicate would be lost. So each step goes most of the way from the
 regression's loadings back to the anchor. The data still set the scale of each factor and of each
 biomarker, which the anchor has wrong where values are censored or counts.
 """
@@ -11,6 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.interfaces import Approximation, Array, Parameters, Prior
+
+# With much less, a faint factor still drifts to a direction that has more variance.
+_HOLD = 0.85
 
 
 @attrs.frozen(eq=False)
@@ -39,7 +42,7 @@ class Anchored(Prior):
     def approximate(
         self, means: Array, parameters: Parameters, precision: Array, score: Array
     ) -> Approximation:
-        pulled = 0.5 * (score + _times(precision, self._scaled(precision, score)))
+        pulled = score + _HOLD * (_times(precision, self._scaled(precision, score)) - score)
         return self.own.approximate(means, parameters, precision, pulled)
 
     def _scaled(self, precision: Array, score: Array) -> Array:

@@ -9,9 +9,45 @@ import numpy as np
 from dfa4sil.interfaces import Array
 from dfa4sil.start.consensus.sample import Sample
 
-_MOST_CURVES = 5
-# A course of one or two biomarkers is their own trend, and no factor.
-_OWN = 2
+# Two halves then have a congruence of ½: as much of a half's course is shared as is noise.
+_RECURS = 2 / 3
+
+
+def with_courses(
+    sample: Sample, loadings: Array, noise_sd: Array, most: int, least: float = _RECURS
+) -> Array:
+    """These loadings, and each further course whose recurrence is `least`, up to `most` in all.
+
+    A factor can be a blend of a course and of a like pattern by which subjects differ. So the
+    courses are sought beside the factors as they vary about the mean course, which parts the two.
+    """
+    parted = _about_the_course(sample, loadings, noise_sd)
+    while parted.shape[1] < most:
+        column, recurrence = further_course(sample, parted, noise_sd)
+        if recurrence < least:
+            break
+        loadings = parted = np.c_[parted, column]
+    return loadings
+
+
+def _about_the_course(sample: Sample, loadings: Array, noise_sd: Array) -> Array:
+    """Each biomarker's regression on the factors, once the mean course is taken from both."""
+    ragged, k = sample.ragged, loadings.shape[1]
+    values = (ragged.values - sample.curves @ sample.course(ragged.values).T) * ragged.observed
+    scores = _scores(values / noise_sd, ragged.observed, loadings / noise_sd[:, None])
+    weighted = scores * np.repeat(sample.weights, ragged.sizes)[:, None]
+    products = (weighted[:, :, None] * scores[:, None]).reshape(len(scores), k * k)
+    grams = (ragged.observed.T @ products).reshape(len(loadings), k, k) + np.eye(k)
+    return np.linalg.solve(grams, (values.T @ weighted)[:, :, None])[:, :, 0]
+
+
+def _scores(values: Array, observed: np.ndarray, loadings: Array) -> Array:
+    """Least squares for each visit, by EM where it has gaps."""
+    inverse = np.linalg.pinv(loadings).T
+    scores = values @ inverse
+    for _ in range(0 if observed.all() else 10):
+        scores = np.where(observed, values, scores @ loadings.T) @ inverse
+    return scores
 
 
 def further_course(sample: Sample, loadings: Array, noise_sd: Array) -> tuple[Array, float]:
@@ -20,44 +56,29 @@ def further_course(sample: Sample, loadings: Array, noise_sd: Array) -> tuple[Ar
     That is the congruence to expect in a new cohort, from those between the halves.
     """
     ragged, white = sample.ragged, loadings / noise_sd[:, None]
-    curves, span = _curves(ragged.times), np.linalg.qr(white)[0]
-    if curves.shape[1] == 1:
+    if sample.curves.shape[1] == 1:
         return np.zeros(len(loadings)), 0.0
-    # The factors are regressed out of each visit, over the biomarkers that it has.
     left, seen = ragged.values / noise_sd, ragged.observed
-    for _ in range(1 if seen.all() else 10):
-        left = left - (left @ span) @ span.T * seen
+    left = left - _scores(left, seen, white) @ white.T * seen
 
-    def course(subjects: Array) -> Array:
-        """Each biomarker's coefficients on the curves, shrunk by a few imagined visits."""
-        weighted = curves * np.repeat(subjects, ragged.sizes)[:, None]
-        m = curves.shape[1]
-        grams = seen.T @ (weighted[:, :, None] * curves[:, None]).reshape(len(curves), -1)
-        grams = grams.reshape(-1, m, m) + 2 * np.eye(m)
-        return np.linalg.solve(grams, (left.T @ weighted)[:, :, None])[:, 1:, 0]
+    def course(members: np.ndarray | bool) -> Array:
+        return sample.course(left, members)[:, 1:]
 
     def shape(coefficients: Array) -> Array:
         return np.linalg.svd(coefficients, full_matrices=False)[2][0]
 
-    whole = course(sample.weights)
+    whole = course(True)
     column = whole @ shape(whole)
-    shared, cosines = np.argsort(np.abs(column))[:-_OWN], []
+    # The course of one biomarker is its own trend, and no factor.
+    shared, cosines = np.argsort(np.abs(column))[:-1], []
     for pair in sample.members:
-        both = [course(sample.weights * half) for half in pair]
+        both = [course(half) for half in pair]
         # The shape comes from one half alone, so that chance favours no agreement.
         for own in both:
             one, other = ((half @ shape(own))[shared] for half in both)
             cosines.append(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300))
     congruence = max(float(np.mean(cosines)), 0.0)
     return _sparsest(column, white) * noise_sd, 2 * congruence / (1 + congruence)
-
-
-def _curves(times: Array) -> Array:
-    """A constant, then slow cosines in the rank of time; orthogonal, with mean squares of 1."""
-    distinct, place, counts = np.unique(times, return_inverse=True, return_counts=True)
-    ranks = ((np.cumsum(counts) - counts / 2) / len(times))[place]
-    orders = np.arange(min(_MOST_CURVES + 1, len(distinct)))
-    return np.linalg.qr(np.cos(np.pi * ranks[:, None] * orders))[0] * np.sqrt(len(times))
 
 
 def _sparsest(column: Array, others: Array) -> Array:

@@ -52,7 +52,7 @@ def _whitened(sample: Sample, k: int) -> tuple[np.ndarray, np.ndarray, Array]:
 
     Each level and each biomarker is in units of its noise, and gaps hold their expectation.
     """
-    levels = sample.levels
+    levels = sample.levels()
     loadings, _ = fit_levels(levels, k, np.random.default_rng(0), POOLING, 0, _ITERATIONS)
     rows = np.vstack(
         [v.completed(loadings) * np.sqrt(v.weights / v.noise.mean())[:, None] for v in levels]

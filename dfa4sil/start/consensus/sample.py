@@ -19,6 +19,7 @@ SPLITS = 6
 _WILD = 4.0
 # Loadings from this many visits are right to two decimals, and the fit goes on with all.
 _MOST_VISITS = 20_000
+_MOST_CURVES = 5
 
 
 @attrs.frozen(eq=False)
@@ -38,9 +39,9 @@ class Sample:
     signs: Array
 
     @classmethod
-    def of(cls, spec: Specification) -> Self:
+    def of(cls, spec: Specification, clusters: Integers | None) -> Self:
         rng = np.random.default_rng(0)
-        members = halves(np.diff(spec.study.offsets), SPLITS, rng)
+        members = halves(np.diff(spec.study.offsets), SPLITS, rng, clusters)
         if spec.study.n_visits > _MOST_VISITS:
             # At least a few hundred subjects, however long their series are.
             wanted = max(300, spec.study.n_subjects * _MOST_VISITS // spec.study.n_visits)
@@ -62,9 +63,25 @@ class Sample:
     def n_visits(self) -> float:
         return float(self.weights @ self.ragged.sizes)
 
-    @cached_property
     def levels(self) -> list[Level]:
         return [level for level in levels_of(self.ragged, self.weights, True) if level.counts.any()]
+
+    @cached_property
+    def curves(self) -> Array:
+        """A constant, then slow cosines in the rank of time; orthogonal, with mean squares of 1."""
+        times = self.ragged.times
+        distinct, place, counts = np.unique(times, return_inverse=True, return_counts=True)
+        ranks = ((np.cumsum(counts) - counts / 2) / len(times))[place]
+        orders = np.arange(min(_MOST_CURVES + 1, len(distinct), 1 + len(times) // 8))
+        return np.linalg.qr(np.cos(np.pi * ranks[:, None] * orders))[0] * np.sqrt(len(times))
+
+    def course(self, values: Array, members: NDArray[np.bool_] | bool = True) -> Array:
+        """Each biomarker's coefficients on `curves`, (p, m), shrunk by two imagined visits."""
+        curves, m = self.curves, self.curves.shape[1]
+        weighted = curves * np.repeat(self.weights * members, self.ragged.sizes)[:, None]
+        products = (weighted[:, :, None] * curves[:, None]).reshape(len(curves), -1)
+        grams = (self.ragged.observed.T @ products).reshape(-1, m, m) + 2 * np.eye(m)
+        return np.linalg.solve(grams, (values.T @ weighted)[:, :, None])[:, :, 0]
 
     def for_study(self, loadings: Array) -> Array:
         """With a row for each near-copy too."""

@@ -3,15 +3,15 @@
 import attrs
 import numpy as np
 
-from dfa4sil.interfaces import Array, Prior
+from dfa4sil.interfaces import Integers, Prior
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.specification import KINDS, Specification
 from dfa4sil.presets import PRESETS
-from dfa4sil.start.consensus.courses import further_course
+from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import Pool
 from dfa4sil.start.consensus.sample import Sample
-from dfa4sil.start.consensus.selection import RECURS, recurring
+from dfa4sil.start.consensus.selection import recurring
 
 
 @attrs.frozen
@@ -26,15 +26,14 @@ class Recipe:
     deepest: int
     courses: int
 
-    def anchored(self, spec: Specification, k: int) -> Specification:
+    def anchored(self, spec: Specification, k: int, clusters: Integers | None) -> Specification:
         """With the loadings that its own subjects give."""
-        sample = Sample.of(spec)
+        sample = Sample.of(spec, clusters)
         if sample.n_biomarkers <= self.deepest:
             return spec  # near-copies have left too few to pool
         pool = Pool.of(sample, self.deepest, criterion(spec))
         loadings = recurring(pool)[0][:, : k - self.courses]
-        for _ in range(self.courses):
-            loadings = np.c_[loadings, further_course(sample, loadings, pool.noise_sd)[0]]
+        loadings = with_courses(sample, loadings, pool.noise_sd, k, 0.0)
         return attrs.evolve(spec, anchor=sample.for_study(loadings))
 
 
@@ -57,13 +56,3 @@ def _is_smooth(prior: Prior) -> bool:
 
 def _exchangeable(prior: Prior) -> bool:
     return FactorRoles.of(prior, 6, 2).exchangeable
-
-
-def with_courses(sample: Sample, pool: Pool, loadings: Array, most: int) -> Array:
-    """These loadings, and those of each further shared course that recurs, up to `most` in all."""
-    while loadings.shape[1] < most:
-        column, recurrence = further_course(sample, loadings, pool.noise_sd)
-        if recurrence < RECURS:
-            break
-        loadings = np.c_[loadings, column]
-    return loadings
