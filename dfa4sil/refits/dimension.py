@@ -122,9 +122,10 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     evidence: Any = gains, path, np.concatenate(congruence)
 
     courses = max(loadings.shape[1] - kept, 0)
-    # A free factor would leave its course for any dimension with more variance.
-    if free and (kept == found or not courses):
-        return Dimension(kept + courses, *evidence)
+    # A free factor would leave its course for more variance, or be taken by near-copies.
+    copies = 0 < kept <= deepest and sample.n_biomarkers < study.n_biomarkers
+    if free and not courses and not copies:
+        return Dimension(kept, *evidence)
     return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
 
 

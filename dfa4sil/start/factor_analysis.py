@@ -27,11 +27,13 @@ class Evidence:
         loadings: Unshrunk estimates, (p, k).
         information: The precision of each row of them, (p, k, k).
         covariance: The factors' covariance in this rotation, (k, k).
+        within: That of their change within subjects, if it is known.
     """
 
     loadings: Array
     information: Array
     covariance: Array
+    within: Array | None = None
 
 
 class Level:
@@ -255,4 +257,5 @@ def factor_analysis(
     if within.counts.any():
         covariance = covariance + (1 - 1 / size) * within.covariance
     intercept = np.maximum(between.noise - noise / size, 0.1 * between.noise)
-    return Evidence(loadings, information, covariance), intercept, noise
+    change = within.covariance if within.counts.any() else None
+    return Evidence(loadings, information, covariance, change), intercept, noise

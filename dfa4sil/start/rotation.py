@@ -16,6 +16,7 @@ from dfa4sil.interfaces._selection import sweep
 from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Mask, Matrix, Vector
+from dfa4sil.start.by_level import parted_by_level
 from dfa4sil.start.factor_analysis import Evidence
 
 _COST = float(np.log(9.0))  # a loading is non-zero one time in ten
@@ -237,6 +238,8 @@ def search_rotations(evidence: Evidence, rng: np.random.Generator, most: int = 4
         peaks = sorted((score for score, _ in found), reverse=True)
         if restart and peaks[0] - found[0][0] < 0.2:
             break
+    for turn in parted_by_level(evidence):
+        found += search.climb(np.linalg.inv(turn) @ search.root)
     distinct: list[tuple[float, Array]] = []
     for score, directions in sorted(found, key=lambda pair: -pair[0]):
         if len(distinct) < most and all(

@@ -9,6 +9,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Prior
 from dfa4sil.model.factors.labels import congruence
+from dfa4sil.start.by_level import parted_by_level
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.rotation import Rotation, ordered
 
@@ -27,6 +28,7 @@ def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -
     axes *= np.where((axes**3).sum(axis=0) < 0, -1.0, 1.0)
     turns = [np.linalg.qr(rng.standard_normal((k, k)))[0] for _ in range(_TURNS if k > 1 else 1)]
     starts = [(axes @ turn, axes @ turn) for turn in turns]
+    starts += [(evidence.loadings @ turn,) * 2 for turn in parted_by_level(evidence)]
     starts += [(rotation.loadings, rotation.unshrunk) for rotation in sparse]
     climbs = [_Climb(evidence, prior, *start) for start in starts]
     for _ in range(_MOST_ROUNDS):

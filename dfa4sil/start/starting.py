@@ -36,7 +36,8 @@ def start_chain(
     if warm is not None:
         found = warm.chain(model, engine, rng, prepare, journal), RotationCheck()
     elif isinstance(model.prior, Anchored):
-        start = rotation_of(model.prior.anchor, model.process.ragged)
+        anchor = model.prior.anchor
+        start = rotation_of(np.copysign(1, (anchor**3).sum(axis=0)) * anchor, model.process.ragged)
         found = look(pooling)[1].run(start), RotationCheck(zeros=False)
     elif model.prior.dense and model.roles.exchangeable:
         # If the zeros are real, the model fits as it is, and pooling would only bias it.

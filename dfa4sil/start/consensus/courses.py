@@ -7,6 +7,7 @@ stands out from far more noise than a factor analysis can bear.
 import numpy as np
 
 from dfa4sil.interfaces import Array
+from dfa4sil.model.loadings.scores import scores_of
 from dfa4sil.start.consensus.sample import Sample
 
 # Two halves then have a congruence of ½: as much of a half's course is shared as is noise.
@@ -34,20 +35,11 @@ def _about_the_course(sample: Sample, loadings: Array, noise_sd: Array) -> Array
     """Each biomarker's regression on the factors, once the mean course is taken from both."""
     ragged, k = sample.ragged, loadings.shape[1]
     values = (ragged.values - sample.curves @ sample.course(ragged.values).T) * ragged.observed
-    scores = _scores(values / noise_sd, ragged.observed, loadings / noise_sd[:, None])
+    scores = scores_of(values / noise_sd, ragged.observed, loadings / noise_sd[:, None])
     weighted = scores * np.repeat(sample.weights, ragged.sizes)[:, None]
     products = (weighted[:, :, None] * scores[:, None]).reshape(len(scores), k * k)
     grams = (ragged.observed.T @ products).reshape(len(loadings), k, k) + np.eye(k)
     return np.linalg.solve(grams, (values.T @ weighted)[:, :, None])[:, :, 0]
-
-
-def _scores(values: Array, observed: np.ndarray, loadings: Array) -> Array:
-    """Least squares for each visit, by EM where it has gaps."""
-    inverse = np.linalg.pinv(loadings).T
-    scores = values @ inverse
-    for _ in range(0 if observed.all() else 10):
-        scores = np.where(observed, values, scores @ loadings.T) @ inverse
-    return scores
 
 
 def further_course(sample: Sample, loadings: Array, noise_sd: Array) -> tuple[Array, float]:
@@ -59,7 +51,7 @@ def further_course(sample: Sample, loadings: Array, noise_sd: Array) -> tuple[Ar
     if sample.curves.shape[1] == 1:
         return np.zeros(len(loadings)), 0.0
     left, seen = ragged.values / noise_sd, ragged.observed
-    left = left - _scores(left, seen, white) @ white.T * seen
+    left = left - scores_of(left, seen, white) @ white.T * seen
 
     def course(members: np.ndarray | bool) -> Array:
         return sample.course(left, members)[:, 1:]

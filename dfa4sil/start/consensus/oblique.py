@@ -27,7 +27,7 @@ def rotated(axes: np.ndarray, prior: Prior, error: float) -> np.ndarray:
         return axes
     by_size = np.argsort(-(axes[0] ** 2).sum(axis=1), kind="stable")
     some = axes[:, by_size[np.linspace(0, p - 1, min(p, _MOST_ROWS)).astype(int)]]
-    turn, step = _varimax(some), np.full(m, 0.3, axes.dtype)
+    turn, step = varimax(some), np.full(m, 0.3, axes.dtype)
     parameters = prior.initial((some[0] @ turn[0]).astype(np.float64))
     for _ in range(_ROUNDS):
         parameters = _learnt(prior, parameters, some[0] @ np.linalg.pinv(turn[0]).T, error)
@@ -48,7 +48,7 @@ def _learnt(prior: Prior, parameters: Parameters, loadings: Array, error: float)
     return parameters
 
 
-def _varimax(axes: np.ndarray) -> np.ndarray:
+def varimax(axes: np.ndarray) -> np.ndarray:
     """Kaiser's rotation matrices, as a start that needs no luck."""
     rows = axes / (np.linalg.norm(axes, axis=2, keepdims=True) + 1e-9)
     turn = np.tile(np.eye(axes.shape[2], dtype=axes.dtype), (len(axes), 1, 1))
