@@ -18,12 +18,14 @@ class RotationCheck:
         misfit: The largest gap between a correlation of the chosen factors and the kernel's best.
             A chain closes such a gap by shearing the factors, and then looks converged.
         zeros: False if a dense prior found the small loadings not to be zeros.
+        contested: The factors, from 0, that the best other rotation does not have.
     """
 
     deficit: float = np.inf
     difference: float = 0.0
     misfit: float = 0.0
     zeros: bool = True
+    contested: list[int] = attrs.Factory(list)
 
 
 @attrs.frozen(eq=False)

@@ -16,7 +16,7 @@ _NOISELESS = 0.05
 # leading one is those biomarkers, unless they are most of the study's or very many.
 _SHARE, _ALIKE, _FEW = 0.6, 0.9, 6
 # Of what a line leaves of one factor, the share that a curve in the other explains.
-_CURVED = 0.2
+_CURVED = 0.25
 # A sample of the visits tells both well enough.
 _MOST_VISITS = 5000
 

@@ -11,15 +11,18 @@ import numpy as np
 
 from dfa4sil.inference.chain import Chain
 from dfa4sil.interfaces import Array
-from dfa4sil.model.factors.labels import Match, match
+from dfa4sil.model.factors.labels import Match, congruence, match
 from dfa4sil.model.outcome import RotationCheck
 from dfa4sil.start import weak_factors
+from dfa4sil.start.by_level import parted_by_level
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.pilots import Pilots
 from dfa4sil.start.rotation import Rotation, search_rotations
 from dfa4sil.start.smooth_rotation import has_zeros, smooth_rotations
 
 _MOST_ROUNDS = 2
+# The congruence below which a rival has another factor in the place of one.
+_SAME_FACTOR = 0.9
 
 
 def smooth_start(
@@ -45,6 +48,10 @@ def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, Rotation
     """A chain near the posterior's main mode."""
     rng = pilots.rng
     rotations = search_rotations(evidence, rng)
+    if parted_by_level(evidence):
+        # A pilot's factors do not show the levels, and its kernel fits their mixtures as well.
+        chain = pilots.run(rotations[0])
+        return chain, attrs.evolve(rival(rotations), misfit=pilots.misfit)
     for _ in range(_MOST_ROUNDS):
         chain = pilots.run(rotations[0])
         rotations = search_rotations(pilots.evidence(chain), rng)
@@ -72,5 +79,7 @@ def rival(rotations: list[Rotation], match: Match = match) -> RotationCheck:
         correlation = other.correlation[np.ix_(order, order)] * np.outer(sign, sign)
         difference = float(np.abs(correlation - best.correlation).max())
         if difference > 0.15:
-            return RotationCheck(best.score - other.score, difference)
+            cosines = congruence(other.unshrunk, best.unshrunk)
+            contested = np.flatnonzero(cosines < _SAME_FACTOR).tolist()
+            return RotationCheck(best.score - other.score, difference, contested=contested)
     return RotationCheck()

@@ -16,7 +16,7 @@ from dfa4sil.interfaces._selection import sweep
 from dfa4sil.model.linalg import cholesky, solve_lower, solve_upper
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Mask, Matrix, Vector
-from dfa4sil.start.by_level import parted_by_level
+from dfa4sil.start.by_level import independence, parted_by_level
 from dfa4sil.start.factor_analysis import Evidence
 
 _COST = float(np.log(9.0))  # a loading is non-zero one time in ten
@@ -146,6 +146,13 @@ class _Search:
         self.all_slabs = _SLAB_VARIANCE * per_unit * strength
         rows = self._informative_rows()
         self.points, self.slabs = self.all_points[rows], self.all_slabs[rows]
+        self.parted = parted_by_level(evidence)
+
+    def _prior(self, directions: Array) -> float:
+        if not self.parted:
+            return 0.0
+        mixing = np.linalg.solve(self.root.T, directions.T).T
+        return independence(self.evidence, mixing, len(self.points))
 
     def _informative_rows(self) -> NDArray[np.int64]:
         """Rows that stand out from noise. Of too many, the most unusual and a random rest."""
@@ -180,6 +187,7 @@ class _Search:
         m, k = points.shape
         inside, codes = np.zeros((m, k), dtype=bool), np.empty((m, k))
         score = refine(points, slabs, directions, inside, codes, -np.inf, _ROUNDS)
+        score += self._prior(directions)
         found, waiting = [(score, directions)], self._turns(inside)
         for _ in range(int(np.clip(_BUDGET / (m * k * k * 6), 12 * k, 600))):
             if not waiting:
@@ -191,6 +199,7 @@ class _Search:
             if not inside[g, a]:
                 trial[a] = points[g]
             new = refine(points, slabs, trial, subsets, trial_codes, score - 8, _ROUNDS)
+            new += self._prior(trial) if new > score - 8 else 0.0
             if new > score - 8:
                 found.append((new, trial))
             if new > score + 0.2:
@@ -238,7 +247,7 @@ def search_rotations(evidence: Evidence, rng: np.random.Generator, most: int = 4
         peaks = sorted((score for score, _ in found), reverse=True)
         if restart and peaks[0] - found[0][0] < 0.2:
             break
-    for turn in parted_by_level(evidence):
+    for turn in search.parted:
         found += search.climb(np.linalg.inv(turn) @ search.root)
     distinct: list[tuple[float, Array]] = []
     for score, directions in sorted(found, key=lambda pair: -pair[0]):

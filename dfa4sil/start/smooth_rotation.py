@@ -9,7 +9,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Prior
 from dfa4sil.model.factors.labels import congruence
-from dfa4sil.start.by_level import parted_by_level
+from dfa4sil.start.by_level import independence, parted_by_level
 from dfa4sil.start.factor_analysis import Evidence
 from dfa4sil.start.rotation import Rotation, ordered
 
@@ -28,9 +28,10 @@ def smooth_rotations(evidence: Evidence, prior: Prior, sparse: list[Rotation]) -
     axes *= np.where((axes**3).sum(axis=0) < 0, -1.0, 1.0)
     turns = [np.linalg.qr(rng.standard_normal((k, k)))[0] for _ in range(_TURNS if k > 1 else 1)]
     starts = [(axes @ turn, axes @ turn) for turn in turns]
-    starts += [(evidence.loadings @ turn,) * 2 for turn in parted_by_level(evidence)]
+    parted = parted_by_level(evidence)
+    starts += [(evidence.loadings @ turn,) * 2 for turn in parted]
     starts += [(rotation.loadings, rotation.unshrunk) for rotation in sparse]
-    climbs = [_Climb(evidence, prior, *start) for start in starts]
+    climbs = [_Climb(evidence, prior, *start, bool(parted)) for start in starts]
     for _ in range(_MOST_ROUNDS):
         for climb in climbs:
             climb.step()
@@ -51,8 +52,10 @@ def has_zeros(rotation: Rotation) -> bool:
 class _Climb:
     """From `loadings`, in the rotation of the evidence that comes nearest to `unshrunk`."""
 
-    def __init__(self, evidence: Evidence, prior: Prior, loadings: Array, unshrunk: Array) -> None:
-        self.evidence, self.prior, self.loadings = evidence, prior, loadings
+    def __init__(
+        self, evidence: Evidence, prior: Prior, loadings: Array, unshrunk: Array, parted: bool
+    ) -> None:
+        self.evidence, self.prior, self.loadings, self.parted = evidence, prior, loadings, parted
         back = np.linalg.lstsq(evidence.loadings, unshrunk, rcond=None)[0]
         turn = np.linalg.inv(back.T @ back + 1e-6 * np.eye(len(back))) @ back.T
         variances = np.einsum("ab,bc,ac->a", turn, evidence.covariance, turn)
@@ -84,6 +87,8 @@ class _Climb:
             parameters, density = prior.learn(parameters, found) or (parameters, 0.0)
             loadings = found.mean
         height = found.bound(*terms) + density
+        if self.parted:
+            height += independence(self.evidence, self.turn.T, len(loadings))
         self.gain = height - self.height
         self.settled = self.gain < _SETTLED * max(1, loadings.size / 250)
         self.loadings, self.parameters, self.height = loadings, parameters, height
