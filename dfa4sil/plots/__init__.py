@@ -18,6 +18,7 @@ from dfa4sil.plots.page import report
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.plots.predictions import biomarker_bands, predictive_check
 from dfa4sil.plots.selection import cross_validation
+from dfa4sil.plots.splitting import factor_tree
 from dfa4sil.plots.structure import loading_heatmap, loadings
 from dfa4sil.plots.visits import time_grid, visit_schedule
 
@@ -31,6 +32,7 @@ __all__ = [
     "effects",
     "engine_trace",
     "enrichment",
+    "factor_tree",
     "group_differences",
     "kernel_draws",
     "loading_heatmap",

@@ -12,11 +12,12 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots import canvas, marks
 from dfa4sil.results import Fit
 from dfa4sil.results.naming import numbered
+from dfa4sil.results.stability import verdicts
 from dfa4sil.runtime.arguments import check_count
 
 
 def stability(fit: Fit, *, ax: Any = None) -> Figure:
-    """Each factor's congruence to expect in a new cohort, and that of any stable space it is in.
+    """Each factor's congruence to expect in a new cohort, with its 95% interval, and its space's.
 
     Args:
         fit: A fit that was resampled.
@@ -24,14 +25,20 @@ def stability(fit: Fit, *, ax: Any = None) -> Figure:
     """
     check_fit(fit)
     found, rows = fit.stability(), np.arange(fit.n_factors)
-    congruence, stable = found["congruence"].to_numpy(), found["stable"].to_numpy()
+    congruence, words = found["congruence"].to_numpy(), verdicts(found)
     figure, (axes,) = canvas.panels(ax, size=(6.4, 0.6 + 0.26 * max(fit.n_factors, 3)))
     least = max(0.0, min(0.7, congruence.min() - 0.08))
-    axes.hlines(rows, least, congruence, color=canvas.PALE, linewidth=1)
+    axes.hlines(rows, least, congruence, color=canvas.PALE, linewidth=0.5, linestyle=":")
+    if "lower" in found:
+        axes.hlines(rows, found["lower"], found["upper"], color=canvas.GREY, linewidth=1.5)
     axes.axvline(found.attrs["threshold"], color=canvas.GREY, linewidth=0.8, linestyle="--")
     kinds: list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]] = [
-        ("stable", stable, congruence, {"marker": "o", "color": canvas.BLUE}),
-        ("unstable", ~stable, congruence, {"marker": "o", "color": canvas.GREY, "mfc": "white"}),
+        (word, words == word, congruence, {"marker": "o", "color": colour, "mfc": face})
+        for word, colour, face in (
+            ("stable", canvas.BLUE, canvas.BLUE),
+            ("borderline", canvas.BLUE, "white"),
+            ("unstable", canvas.GREY, "white"),
+        )
     ]
     for space, shape in zip(np.setdiff1d(found["space"], [0]), cycle("Ds^v")):
         members = (found["space"] == space).to_numpy()

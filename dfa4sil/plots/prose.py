@@ -164,6 +164,11 @@ def methods(fit: Fit) -> str:
             "The number of factors was chosen from the data, by how well factors found in half of "
             "the subjects predicted, and recurred in, the other half."
         )
+    if "consensus" in settings:
+        sentences.append(
+            "The loadings were held near a consensus of rotated factor analyses of those halves, "
+            f"with 1 to {settings['consensus']['deepest']} factors."
+        )
     if named_factors := [f"{a + 1} ({name})" for a, name in enumerate(fit.factor_names) if name]:
         sentences.append(f"The prior defined these factors: {', '.join(named_factors)}.")
     if from_chains(fit):

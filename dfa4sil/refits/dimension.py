@@ -6,20 +6,18 @@ halves of the subjects and over k. The manual's page on the number of factors ha
 """
 
 from functools import partial
-from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference import budget
 from dfa4sil.interfaces import Array, Prior
 from dfa4sil.model.specification import Specification
-from dfa4sil.refits.halves import FEWEST_SUBJECTS, check_clusters
+from dfa4sil.refits.path import SPARE, check_splitting, path_of, path_variables
 from dfa4sil.refits.rank import HeldOutLikelihood, rank
 from dfa4sil.refits.route import Runner
-from dfa4sil.results.stability import STABLE, expected_congruence
+from dfa4sil.results.stability import STABLE
 from dfa4sil.stages import Plan
 from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import POOLING, Pool
@@ -31,8 +29,6 @@ from dfa4sil.start.rotation import search_rotations
 from dfa4sil.start.smooth_rotation import has_zeros, smooth_rotations
 
 MOST_CHOSEN = 15
-# How far the search looks beyond the best number so far.
-_SPARE = 2
 
 
 @attrs.frozen(eq=False)
@@ -42,15 +38,14 @@ class Dimension:
     Attributes:
         k: 0 if the biomarkers share nothing.
         gains: What each further factor added to the other half's log-likelihood.
-        path, congruence: The standardised loadings, (p, ·), of the factors at k = 1, 2, … in
-            turn, and the congruence to expect of each in a new cohort.
+        path, congruence: As `path_of` gives them.
         anchor, recipe: The loadings to keep to, and the fields of their `Recipe`, if any.
     """
 
     k: int
     gains: list[float]
     path: Array
-    congruence: Array
+    congruence: list[Array]
     anchor: Array | None = None
     recipe: list[int] | None = None
 
@@ -66,16 +61,10 @@ class Dimension:
     def curves(self) -> xr.Dataset:
         """The `choice_of_k` group of a fit."""
         tried = np.arange(1, len(self.gains) + 1)
-        sizes = np.repeat(tried, tried)[: len(self.congruence)]
-        stable = np.bincount(sizes - 1, self.congruence >= STABLE, len(tried))
-        variables = {
-            "held_out_gain": ("n_factors", self.gains),
-            "replicating": ("n_factors", np.where(tried <= sizes[-1], stable, np.nan)),
-            "chosen": self.k,
-            "path_n_factors": ("path_factor", sizes),
-            "path_congruence": ("path_factor", self.congruence),
-            "path_loadings": (("biomarker", "path_factor"), self.path.astype(np.float32)),
-        }
+        stable = np.full(len(tried), np.nan)
+        stable[: len(self.congruence)] = [(one >= STABLE).sum() for one in self.congruence]
+        by_k = {"held_out_gain": ("n_factors", self.gains), "replicating": ("n_factors", stable)}
+        variables = {**by_k, "chosen": self.k, **path_variables(self.path, self.congruence)}
         return xr.Dataset(variables, {"n_factors": tried})
 
 
@@ -86,17 +75,14 @@ def choose_dimension(spec: Specification, runner: Runner) -> Dimension:
 
 def _search(spec: Specification, runner: Runner) -> Dimension:
     study = spec.study
-    if study.n_subjects < FEWEST_SUBJECTS:
-        raise Dfa4silError(
-            f"Choosing the number of factors compares halves of the study, and needs "
-            f"{FEWEST_SUBJECTS} subjects; it has {study.n_subjects}. Give n_factors."
-        )
     clusters = runner.settings.clusters_of(study)
-    check_clusters(clusters, "Choosing the number of factors", "Give n_factors")
+    check_splitting(study, clusters, "Choosing the number of factors", "Give n_factors")
     sample, prior = Sample.of(spec, clusters), criterion(spec)
-    most, held_out = _most(sample), HeldOutLikelihood(sample)
+    longest = budget.MOST_VISITS_TIMES_FACTORS // int(np.diff(study.offsets).max())
+    most = max(1, min(MOST_CHOSEN, sample.most_factors, longest))
+    held_out = HeldOutLikelihood(sample)
     gains: list[float] = []
-    while (k := len(gains) + 1) <= min(most, rank(gains) + _SPARE):
+    while (k := len(gains) + 1) <= min(most, rank(gains) + SPARE):
         runner.bar.show("Choosing k: trying", k)
         gains.append(runner.once(f"k/{k}", partial(held_out.gain, k)))
 
@@ -105,21 +91,18 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     found, roomy = rank(gains), max(1, sample.n_biomarkers // 3)
     deepest = min(len(gains), roomy)
     pool = Pool.of(sample, deepest, prior)
-    congruence = [
-        expected_congruence(one[0], one[1:].reshape(-1, 2, *one.shape[1:]))
-        for one in pool.solutions
-    ]
+    path, congruence = path_of(sample, pool)
     loadings, recurrence = recurring(pool)
     kept = min(found, max(1, int(np.count_nonzero(recurrence >= RECURS))))
     # Nothing need be held where a plain analysis is stable, or where the model is simply right.
-    plain = max(k for k in range(min(found, deepest) + 1) if (congruence[k - 1] >= STABLE).all() or not k)
+    stable = [k for k, one in enumerate(congruence[:found], 1) if one.min() >= STABLE]
+    plain = max(stable, default=0)
     if plain < found < MOST_CHOSEN and _has_zeros(sample, found, prior):
         plain = found
     if free := plain >= kept:
         kept, loadings = plain, pool.solutions[min(plain, deepest) - 1][0].astype(np.float64)
     loadings = with_courses(sample, loadings[:, :kept], pool.noise_sd, min(most, roomy))
-    path = sample.for_study(np.hstack([one[0] for one in pool.solutions]))
-    evidence: Any = gains, path, np.concatenate(congruence)
+    evidence = gains, path, congruence
 
     courses = max(loadings.shape[1] - kept, 0)
     # A free factor would leave its course for more variance, or be taken by near-copies.
@@ -127,14 +110,6 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     if free and not courses and not copies:
         return Dimension(kept, *evidence)
     return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
-
-
-def _most(sample: Sample) -> int:
-    p, sizes = sample.n_biomarkers, sample.ragged.sizes
-    # Ledermann's bound: more factors have more parameters than the correlations that they explain.
-    identified = int((2 * p + 1 - np.sqrt(8 * p + 1)) / 2)
-    longest = budget.MOST_VISITS_TIMES_FACTORS // int(sizes.max())
-    return max(1, min(MOST_CHOSEN, identified, int((sample.members @ sizes).min()) - 2, longest))
 
 
 def _has_zeros(sample: Sample, k: int, prior: Prior) -> bool:

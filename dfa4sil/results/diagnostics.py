@@ -9,6 +9,7 @@ from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.outcome import Outcome, Refits, RotationCheck
 from dfa4sil.model.r_hat import r_hat_and_ess
 from dfa4sil.model.specification import Specification
+from dfa4sil.results.artefacts import artefacts
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.evidence import evidence, persistence, posterior_mean
 from dfa4sil.results.verdict import doubts_of, with_doubts
@@ -25,8 +26,6 @@ _LOW_INTRACLASS_CORRELATION = 0.75
 _OUTLIER = 50.0
 # One over its root, 0.06, is the error in how much of a factor belongs to the others.
 _LEAST_EVIDENCE = 300.0
-# A biomarker's noise, over the median among those that share its factor.
-_NOISELESS = 0.05
 _COLLINEAR = 0.97
 _MOSTLY_ZERO = 0.9
 # It is 1 if the model holds, and chance seldom doubles a variance.
@@ -88,9 +87,9 @@ def diagnose(
         doubts += _chain_doubts(
             found, included, posterior["loadings"].to_numpy(), spec.units.spread
         )
-    doubts += _rotation_doubts(outcome.rotation, spec, way_out)
     # What was found at the engine's estimate is in its labels, not the result's.
     order, _ = outcome.roles.match(outcome.reference, loadings / spec.units.spread[:, None])
+    doubts += _rotation_doubts(outcome.rotation, order, spec, way_out)
     times, kernel = spec.units.times(spec.times), outcome.hyperparameters.kernel
     lasting = persistence(outcome.covariance, kernel, times, spec.study.offsets)[order]
     doubts += _factor_doubts(included, correlation) or _faint_factors(
@@ -99,21 +98,24 @@ def diagnose(
     doubts += _inflated(outcome.inflation[order], preset)
     doubts += _strays(outcome.roles, loadings / spec.units.spread[:, None], included)
     doubts += _rare_counts(loadings / spec.units.spread[:, None], spec)
-    doubts += _near_copies(loadings, noise, included, spec) + _data_doubts(found, spec)
+    doubts += artefacts(
+        loadings / spec.units.spread[:, None], noise / spec.units.spread**2, included, spec
+    ) + _data_doubts(found, spec)
     return with_doubts(found, doubts)
 
 
 def once_resampled(found: xr.Dataset, refits: Refits, stable: np.ndarray) -> xr.Dataset:
     """The diagnostics without the guesses at what the refits have now measured.
 
-    An unstable factor is a finding. But one biomarker alone can make a factor that is stable.
+    An unstable factor is a finding. But one biomarker alone can make a factor that is stable, and
+    every half can prefer the same one of two rotations that fit alike.
     """
     doubts = []
     for doubt in doubts_of(found):
-        if doubt.kind in ("empty", "nearly_empty"):
+        if doubt.kind in ("empty", "nearly_empty", "rival_rotation"):
             if factors := [a for a in doubt.factors if stable[a - 1]]:
                 doubts.append(attrs.evolve(doubt, factors=factors))
-        elif doubt.kind not in ("rival_rotation", "faint"):
+        elif doubt.kind != "faint":
             doubts.append(doubt)
     settled = refits.values["settled"]
     if refits.errors:
@@ -143,11 +145,14 @@ def with_clusters(found: xr.Dataset, name: str, codes: Integers, resampled: bool
     return with_doubts(found, doubts)
 
 
-def _rotation_doubts(check: RotationCheck, spec: Specification, way_out: str) -> list[Doubt]:
+def _rotation_doubts(
+    check: RotationCheck, order: Integers, spec: Specification, way_out: str
+) -> list[Doubt]:
     doubts = []
     if check.deficit < _CLOSE_RIVAL:
         advice = "Try fewer factors, and compare fits from other seeds." + way_out
-        doubts.append(Doubt("rival_rotation", (), {"difference": check.difference}, advice))
+        factors = _numbers(np.isin(order, check.contested))
+        doubts.append(Doubt("rival_rotation", factors, {"difference": check.difference}, advice))
     # The second term allows for the sampling error of a correlation.
     if check.misfit > 0.05 + 1.5 / np.sqrt(spec.study.n_subjects):
         figures = {"kernel": spec.plugins.kernel.name, "misfit": check.misfit}
@@ -238,24 +243,6 @@ def _rare_counts(loadings: Array, spec: Specification) -> list[Doubt]:
     advice = "Leave them out with study.drop_rare_biomarkers(0.1, ignore_zeros=True)."
     figures = {"zeros": _MOSTLY_ZERO, "count": rare.sum()}
     return [Doubt("rare_counts", _numbers(taken), figures, advice)]
-
-
-def _near_copies(
-    loadings: Array, noise: Array, included: np.ndarray, spec: Specification
-) -> list[Doubt]:
-    """Tests computed from one another leave no noise, and so outweigh all the others."""
-    noise, home = noise / spec.units.spread**2, np.abs(loadings).argmax(axis=1)
-    taken, names = np.zeros(loadings.shape[1], dtype=bool), []
-    for a in np.flatnonzero(included.any(axis=0)):
-        members = included[:, a]
-        exact = members & (home == a) & (noise < _NOISELESS * np.median(noise[members]))
-        if exact.sum() > 1:
-            taken[a] = True
-            names += [spec.study.biomarkers[g] for g in np.flatnonzero(exact)]
-    if not names:
-        return []
-    advice = "Keep one of each such group; analysis.redundant_biomarkers lists them."
-    return [Doubt("near_copies", _numbers(taken), {"biomarkers": names}, advice)]
 
 
 def _numbers(which: np.ndarray) -> Integers:

@@ -57,7 +57,7 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         Gravity.FACTORS,
         "The starts disagree: another rotation of the factors fits about as well, with "
         "cross-correlations that differ by up to {difference:.2f}. The data do not settle what "
-        "each factor means, though predictions are little affected.",
+        "{which} means, though predictions are little affected.",
     ),
     "kernel_misfit": (
         Gravity.FACTORS,
@@ -72,6 +72,12 @@ KINDS: dict[str, tuple[Gravity, str]] = {
         "their own noise.",
     ),
     "collinear": (Gravity.FACTORS, "{factors} nearly one: they correlate above {bound}."),
+    "curved": (
+        Gravity.FACTORS,
+        "{factors} a curved function of one another: a parabola explains {share:.0%} of what a "
+        "line leaves. They may be one process to which biomarkers do not respond linearly, "
+        "however stable they are.",
+    ),
     "faint": (
         Gravity.FACTORS,
         "{factors} faint: these data say little there that the other factors do not, so the "
@@ -182,6 +188,7 @@ class Doubt:
             finding = f"{_subject(self.factors) if self.factors else ''} {self.figures['text']}"
         elif self.kind in KINDS:
             words = {n: listing(v) if isinstance(v, list) else v for n, v in self.figures.items()}
+            words["which"] = _which(sorted(self.factors))
             finding = KINDS[self.kind][1].format(factors=_subject(sorted(self.factors)), **words)
         else:
             finding = f"A later dfa4sil found a doubt of the kind {self.kind!r}."
@@ -195,6 +202,12 @@ class Doubt:
         """For the fit whose factor a is this one's `order[a]`, both counted from 0."""
         new = np.argsort(order) + 1
         return attrs.evolve(self, factors=[new[a - 1] for a in self.factors])
+
+
+def _which(factors: list[int]) -> str:
+    if not factors:
+        return "each factor"
+    return f"{'each of factors' if factors[1:] else 'factor'} {', '.join(map(str, factors))}"
 
 
 def _subject(factors: Iterable[int]) -> str:

@@ -112,6 +112,8 @@ class Fit:
     def stability(self) -> xr.Dataset:
         """For each factor, the `congruence` to expect in a new cohort of this size, and `stable`.
 
+        `lower` and `upper` are its 95% interval over the random halves. A factor is `borderline`
+        if that includes the line, so that `stable` could change with the seed.
         Unstable factors that span a stable space together share a positive number in `space`, and
         have its `space_congruence`.
         """

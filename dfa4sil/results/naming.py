@@ -18,6 +18,13 @@ def is_unstable(fit: "Fit") -> np.ndarray:
     return ~fit._stability["stable"].to_numpy().astype(bool)
 
 
+def is_borderline(fit: "Fit") -> np.ndarray:
+    """(k,): whether other random halves could change that."""
+    if fit._stability is None or "borderline" not in fit._stability:
+        return np.zeros(fit.n_factors, dtype=bool)
+    return fit._stability["borderline"].to_numpy().astype(bool)
+
+
 def factor_columns(fit: "Fit") -> pd.DataFrame:
     """By factor: `factor_name` if any is named, and `stable` if the fit was resampled."""
     table = pd.DataFrame(index=pd.RangeIndex(1, fit.n_factors + 1, name="factor"))
@@ -41,7 +48,8 @@ def with_factor_columns(fit: "Fit", table: pd.DataFrame) -> pd.DataFrame:
 def factor_label(fit: "Fit", factor: int, name: str | None = None) -> str:
     """'2', '2 (Tryptophan)', '4 (unstable)' or both. `name` is a shortened one to show."""
     marks = [fit.factor_names[factor - 1] if name is None else name]
-    marks.append("unstable" if is_unstable(fit)[factor - 1] else "")
+    marks.append("borderline" if is_borderline(fit)[factor - 1] else "")
+    marks[1] = marks[1] or ("unstable" if is_unstable(fit)[factor - 1] else "")
     return f"{factor} ({', '.join(filter(None, marks))})" if any(marks) else str(factor)
 
 

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
 from dfa4sil.interfaces import Array
 from dfa4sil.model.factors.labels import match, unit_columns
@@ -18,13 +19,13 @@ def at_full_size(congruence: Array) -> Array:
     return 2 * congruence / (1 + congruence)
 
 
-def _expected(between: Array, with_whole: Array) -> Array:
-    """From cosines between the halves, (splits, ...), and with the whole, (splits, 2, ...).
+def _by_split(between: Array, with_whole: Array) -> Array:
+    """The congruence to expect, from cosines between the halves and with the whole.
 
-    Halves that agree on something other than the whole's factor say nothing for it, so the
-    lesser of the two counts.
+    Those are (splits, ...) and (splits, 2, ...). Halves that agree on something other than the
+    whole's factor say nothing for it, so the lesser of the two counts.
     """
-    return at_full_size(np.minimum(between, with_whole.mean(axis=1))).mean(axis=0)
+    return at_full_size(np.minimum(between, with_whole.mean(axis=1)))
 
 
 def expected_congruence(loadings: Array, halves: Array) -> Array:
@@ -33,17 +34,22 @@ def expected_congruence(loadings: Array, halves: Array) -> Array:
     for place in np.ndindex(parts.shape[:2]):
         order, sign = match(parts[place], whole)
         parts[place] = parts[place][:, order] * sign
-    return _expected(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
+    return _by_split(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2)).mean(axis=0)
 
 
 def stability(loadings: Array, refits: Array) -> xr.Dataset:
     """From standardised loadings, (p, k), and the halves', aligned to them, (splits, 2, p, k)."""
     whole, parts, k = unit_columns(loadings), unit_columns(refits), loadings.shape[1]
-    congruence = _expected(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
+    splits = _by_split(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
+    congruence = splits.mean(axis=0)
+    # Student's interval for that mean, within which other random halves would put it.
+    reach = stdtrit(len(splits) - 1, 0.975) * splits.std(axis=0, ddof=1) / np.sqrt(len(splits))
+    lower, upper = np.maximum(congruence - reach, 0), np.minimum(congruence + reach, 1)
     space, shared = np.zeros(k, dtype=np.int64), np.full(k, np.nan)
     for number, (group, value) in enumerate(_stable_spaces(whole, parts, congruence < STABLE), 1):
         space[group], shared[group] = number, value
     found = {"congruence": congruence, "stable": congruence >= STABLE}
+    found |= {"lower": lower, "upper": upper, "borderline": (lower < STABLE) & (upper >= STABLE)}
     found |= {"space": space, "space_congruence": shared}
     variables = {name: ("factor", values) for name, values in found.items()}
     return xr.Dataset(variables, {"factor": np.arange(1, k + 1)}, {"threshold": STABLE})
@@ -60,7 +66,7 @@ def _space_congruence(whole: Array, parts: Array) -> float:
         return np.linalg.svd(a.mT @ b, compute_uv=False)[..., -1].astype(float)
 
     whole, parts = basis(whole), basis(parts)
-    return float(_expected(cosine(parts[:, 0], parts[:, 1]), cosine(parts, whole)))
+    return float(_by_split(cosine(parts[:, 0], parts[:, 1]), cosine(parts, whole)).mean())
 
 
 def _stable_spaces(
@@ -80,18 +86,27 @@ def _stable_spaces(
     return sorted(found)
 
 
+def verdicts(found: xr.Dataset) -> np.ndarray:
+    """ "stable", "borderline" or "unstable" for each factor. Older files know of no borderline."""
+    words = np.where(found["stable"], "stable", "unstable")
+    return np.where(found.get("borderline", False), "borderline", words)
+
+
 def findings(found: xr.Dataset) -> list[str]:
     """The verdict by factor, as sentences."""
-    factors, stable = found["factor"].to_numpy(), found["stable"].to_numpy().astype(bool)
+    factors, words = found["factor"].to_numpy(), verdicts(found)
 
     def these(which: np.ndarray, noun: str = "") -> str:
         return f"{numbered(factors[which], noun)} {'is' if which.sum() == 1 else 'are'}"
 
-    if not stable.any():
+    stable, near, rest = (words == word for word in ("stable", "borderline", "unstable"))
+    if rest.all():
         sentences = ["No factor is stable: none can be expected to come back in a new cohort."]
     else:
-        rest = "" if stable.all() else f"; {these(~stable)} not"
-        sentences = [f"{these(stable, 'Factor')} stable{rest}."]
+        parts = [f"{these(stable, 'Factor')} stable"] * bool(stable.any())
+        parts += [f"{these(near, '' if parts else 'Factor')} borderline"] * bool(near.any())
+        parts += [f"{these(rest)} not{' stable' * bool(near.any())}"] * bool(rest.any())
+        sentences = ["; ".join(parts) + "."]
     for space in dict.fromkeys(number for number in found["space"].to_numpy() if number):
         sentences.append(
             f"{numbered(factors[found['space'].to_numpy() == space], 'Factor')} span a stable "

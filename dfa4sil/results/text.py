@@ -8,6 +8,7 @@ import numpy as np
 from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.model.specification import KINDS
 from dfa4sil.results.naming import factor_label, is_unstable
+from dfa4sil.results.stability import verdicts
 
 if TYPE_CHECKING:
     from dfa4sil.results.fit import Fit
@@ -67,7 +68,7 @@ def _leading(fit: "Fit") -> dict[str, list[str]]:
         items += [f"and {len(top) - _TOP:,} more"] * (len(top) > _TOP)
         marks = [_short(name)] if name else []
         if fit._stability is not None:
-            word = "unstable" if is_unstable(fit)[a] else "stable"
+            word = verdicts(fit._stability)[a]
             marks.append(f"{word}, {float(fit._stability['congruence'][a]):.2f}")
         label = f"factor {a + 1}" + f" ({'; '.join(marks)})" * bool(marks)
         lines[label] = items or ["none"]

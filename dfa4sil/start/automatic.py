@@ -41,7 +41,7 @@ def smooth_start(
     covariance = chain.process.covariance
     nearest = covariance.at_lag(covariance.pack(covariance.kernel.initial(correlation), 1e-3), 0.0)
     misfit = min(pilots.misfit, float(np.abs(nearest - correlation).max()))
-    return chain, attrs.evolve(rival(rotations), misfit=misfit, zeros=False)
+    return chain, attrs.evolve(rival(rotations, chain), misfit=misfit, zeros=False)
 
 
 def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, RotationCheck]:
@@ -51,7 +51,7 @@ def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, Rotation
     if parted_by_level(evidence):
         # A pilot's factors do not show the levels, and its kernel fits their mixtures as well.
         chain = pilots.run(rotations[0])
-        return chain, attrs.evolve(rival(rotations), misfit=pilots.misfit)
+        return chain, attrs.evolve(rival(rotations, chain), misfit=pilots.misfit)
     for _ in range(_MOST_ROUNDS):
         chain = pilots.run(rotations[0])
         rotations = search_rotations(pilots.evidence(chain), rng)
@@ -63,7 +63,7 @@ def automatic_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, Rotation
         rotations, pilots.residual = [revived.rotation], revived.residual
     if revived or not same(rotations[0].loadings, chain.reference):
         chain = pilots.run(rotations[0])
-    return chain, attrs.evolve(rival(rotations), misfit=pilots.misfit)
+    return chain, attrs.evolve(rival(rotations, chain), misfit=pilots.misfit)
 
 
 def same(loadings: Array, reference: Array, match: Match = match) -> bool:
@@ -72,7 +72,8 @@ def same(loadings: Array, reference: Array, match: Match = match) -> bool:
     return bool((error <= 0.05 * (reference**2).sum(axis=0) + 0.02).all())
 
 
-def rival(rotations: list[Rotation], match: Match = match) -> RotationCheck:
+def rival(rotations: list[Rotation], chain: Chain, match: Match = match) -> RotationCheck:
+    """The nearest rival of the first rotation, which the chain has in labels of its own."""
     best, *others = rotations
     for other in others:
         order, sign = match(other.loadings, best.loadings)
@@ -80,6 +81,7 @@ def rival(rotations: list[Rotation], match: Match = match) -> RotationCheck:
         difference = float(np.abs(correlation - best.correlation).max())
         if difference > 0.15:
             cosines = congruence(other.unshrunk, best.unshrunk)
+            cosines = cosines[match(best.loadings, chain.reference)[0]]
             contested = np.flatnonzero(cosines < _SAME_FACTOR).tolist()
             return RotationCheck(best.score - other.score, difference, contested=contested)
     return RotationCheck()

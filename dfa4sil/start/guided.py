@@ -39,7 +39,7 @@ def guided_start(evidence: Evidence, pilots: Pilots) -> tuple[Chain, RotationChe
     run(_allowed(roles, search_rotations(pilots.evidence(runs[0][1]), rng)[0]))
     best, chain, misfit = runs[0]
     others = [end for end, _, _ in runs if not same(end.loadings, best.loadings, roles.match)]
-    return chain, attrs.evolve(rival([best, *others], roles.match), misfit=misfit)
+    return chain, attrs.evolve(rival([best, *others], chain, roles.match), misfit=misfit)
 
 
 def candidates(roles: FactorRoles, sparse: list[Rotation], ragged: Ragged) -> list[Rotation]:

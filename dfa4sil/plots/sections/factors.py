@@ -12,6 +12,7 @@ from dfa4sil.plots import (
 )
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.plots.sections.section import Request, Section, interval
+from dfa4sil.plots.splitting import factor_tree
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import factor_label
@@ -44,6 +45,13 @@ def factors(asked: Request) -> Section:
             "Interpret the stable factors; the panels of the others are shaded below."
         )
         section.figure("Stability", caption, lambda: agreement.stability(fit))
+    if contents(fit).stability is not None or "choice_of_k" in contents(fit).tree.children:
+        caption = (
+            "Quick factor analyses with more and more factors, in which broad factors split into "
+            "narrow ones. Circles hold the congruence to expect in a new cohort, in per cent. At "
+            "the right are the leading biomarkers."
+        )
+        section.figure("How the factors depend on k", caption, lambda: factor_tree(fit))
     if fit.study.views:
         caption = "A factor that explains several views ties those assays together."
         section.figure("Variance by view", caption, lambda: measurements.variance_by_view(fit))

@@ -11,7 +11,7 @@ from dfa4sil.plots.sections.section import Section
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.doubts import Gravity
-from dfa4sil.results.naming import factor_label, is_unstable, numbered
+from dfa4sil.results.naming import factor_label, is_borderline, is_unstable, numbered
 from dfa4sil.results.text import from_chains
 from dfa4sil.results.verdict import gravest
 
@@ -71,6 +71,8 @@ def _introduction(fit: Fit) -> str:
         )
         if unstable.any():
             words.append(f"Read the unstable {numbered(factors[unstable], 'factor')} with caution.")
+    if (near := is_borderline(fit)).any():
+        words.append(f"For {numbered(factors[near], 'factor')}, that verdict is borderline.")
     if any(doubt.gravity > Gravity.DATA for doubt in fit.doubts):
         words.append("The fit raised warnings that bear on these findings; see the box.")
     return " ".join(words)

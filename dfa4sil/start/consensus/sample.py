@@ -63,6 +63,12 @@ class Sample:
     def n_visits(self) -> float:
         return float(self.weights @ self.ragged.sizes)
 
+    @property
+    def most_factors(self) -> int:
+        """That a half can identify. More than Ledermann's bound outnumber the correlations."""
+        p, visits = self.n_biomarkers, int((self.members @ self.ragged.sizes).min())
+        return max(1, min(int((2 * p + 1 - np.sqrt(8 * p + 1)) / 2), visits - 2))
+
     def levels(self) -> list[Level]:
         return [level for level in levels_of(self.ragged, self.weights, True) if level.counts.any()]
 

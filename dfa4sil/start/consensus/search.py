@@ -1,7 +1,6 @@
 """The steps of the search, in their order."""
 
 import attrs
-import numpy as np
 
 from dfa4sil.interfaces import Integers, Prior
 from dfa4sil.interfaces.registry import resolve
