@@ -136,7 +136,7 @@ def fit_with(study: Study, settings: Settings, saved: Checkpoint) -> Fit:
     announce_if_long(plan)
     if settings.penalty == "cv":
         searches["cross_validation"] = curve = choose_penalty(
-            study, settings.replace(n_factors=plan.k), saved
+            study, settings.replace(n_factors=plan.k, consensus=plan.settings.consensus), saved
         )
         best = plan.settings.replace(penalty=float(curve["best_penalty"]))
         plan = attrs.evolve(plan, settings=best)

@@ -16,6 +16,7 @@ from dfa4sil.presets import PAPER_PLUGINS, with_preset
 from dfa4sil.runtime.arguments import check_amount, check_count, is_whole
 from dfa4sil.runtime.executors import check_executor
 from dfa4sil.runtime.threads import available_cores
+from dfa4sil.start.consensus.search import Recipe
 from dfa4sil.study import Study
 from dfa4sil.study.clusters import cluster_codes
 
@@ -74,6 +75,7 @@ class Settings:
     Attributes:
         plugins: As instances, so that they reach any worker. They have not yet seen a study.
         weights: By subject.
+        consensus: Where the factors were chosen for recurring, how a refit finds its own.
     """
 
     plugins: Plugins
@@ -90,6 +92,7 @@ class Settings:
     start: Any = None
     weights: pd.Series | None = None
     cluster: str | None = None
+    consensus: Recipe | None = None
 
     # How the machine is used. None of it changes the result.
     workers: int = attrs.field(default=None, converter=_workers)
@@ -143,6 +146,8 @@ class Settings:
         record = {name: getattr(self, name) for name in RECORDED}
         record |= {kind: describe_plugin(plugin) for kind, plugin in self.plugins.items()}
         record["adjust"] = self.plugins.adjust
+        if self.consensus is not None:
+            record["consensus"] = attrs.asdict(self.consensus)
         if self.weights is not None:
             record["weights"] = digest(self.weights.to_numpy())
         return record

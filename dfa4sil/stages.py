@@ -26,6 +26,7 @@ from dfa4sil.runtime.compile_ahead import compile_ahead
 from dfa4sil.runtime.progress import Progress
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.settings import Settings
+from dfa4sil.start.consensus.search import Recipe, can_anchor
 from dfa4sil.start.large_study import start_any_size
 from dfa4sil.start.loops_used import loops_used
 from dfa4sil.start.warm import WarmStart
@@ -39,7 +40,6 @@ class Plan:
     Attributes:
         settings: With the number of chains and of sweeps that this study and engine get.
         warm: Where the fit starts, if it need not search.
-        half_start: The same for a refit, from its own half alone. It must reach other processes.
     """
 
     spec: Specification
@@ -47,7 +47,6 @@ class Plan:
     storage: budget.Storage
     cost: Cost
     warm: WarmStart | None
-    half_start: Callable[[Specification], WarmStart | None] | None = None
 
     @classmethod
     def of(cls, study: Study, settings: Settings) -> Self:
@@ -66,7 +65,26 @@ class Plan:
         check_memory(cost.memory(chains, settings.workers, storage.size))
         spec = Specification.of(study, plugins, settings.weights_of(study))
         settings = settings.replace(chains=chains, max_sweeps=max_sweeps)
-        return cls(spec, settings, storage, cost, _warm(settings.start, spec, k))
+        return cls(spec, settings, storage, cost, _warm(settings.start, spec, k))._anchored()
+
+    def _anchored(self) -> Self:
+        """Factors that were chosen for recurring are sought again, or kept from the `start`."""
+        start, recipe = self.settings.start, self.settings.consensus
+        if isinstance(start, Fit) and "consensus" in start.settings:
+            recipe = Recipe(**start.settings["consensus"])
+        if recipe is None or not can_anchor(self.spec):
+            return attrs.evolve(self, settings=self.settings.replace(consensus=None))
+        plan = attrs.evolve(self, settings=self.settings.replace(consensus=recipe))
+        if self.warm is None:
+            return attrs.evolve(plan, spec=plan.searched(self.spec))
+        return attrs.evolve(plan, spec=attrs.evolve(self.spec, anchor=self.warm.loadings))
+
+    def searched(self, spec: Specification) -> Specification:
+        """Some of its subjects, with any anchor that they give by themselves."""
+        if (recipe := self.settings.consensus) is None:
+            return spec
+        with one_blas_thread():
+            return recipe.anchored(spec, self.k, self.settings.clusters_of(spec.study))
 
     @property
     def k(self) -> int:

@@ -61,7 +61,7 @@ def test_real_zeros_are_found_though_half_the_loadings_are_large(robust):
 def test_a_surplus_factor_is_unstable_and_last(study):
     fit = quiet_fit(study, 3, **FEW | {"resamples": 8})
     assert not fit.stability()["stable"].sel(factor=3)
-    assert "not." in fit.diagnostics().attrs["verdict"]
+    assert "3 is not" in fit.diagnostics().attrs["verdict"]
     turned = fit.align_to(fit.loadings()["estimate"].to_numpy()[:, [2, 0, 1]] * [1, -1, 1])
     np.testing.assert_array_equal(
         turned.stability()["congruence"], fit.stability()["congruence"][[2, 0, 1]]

@@ -16,12 +16,14 @@ from scipy.special import ndtri
 from dfa4sil import fitting
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
+from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.refits.same_settings import same_arguments
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import factor_columns, numbered
 from dfa4sil.results.summaries import probabilities
+from dfa4sil.settings import Settings
 from dfa4sil.study import Study
 from dfa4sil.study.wording import count, fold, listing, quote, warn
 
@@ -252,7 +254,12 @@ def _refit(fit: Fit, study: Study, shared: list[str], options: dict[str, Any]) -
         # Its doubts are raised once its factors have their final numbers.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Dfa4silWarning)
-            return fitting.fit(study.select(biomarkers=shared), **settings)
+            study, saved = (
+                study.select(biomarkers=shared),
+                Checkpoint(settings.pop("checkpoint", None)),
+            )
+            settings["seed"] = saved.seed(settings["seed"])
+            return fitting.fit_with(study, Settings.of(study, **settings), saved)
     except Dfa4silError as error:
         error.add_note("This arose in fitting the other cohort, with the first fit's settings.")
         raise

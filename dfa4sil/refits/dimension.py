@@ -5,20 +5,22 @@ story, as in a simulation, it is fitted freely. Otherwise the factors are those 
 halves of the subjects and over k. The manual's page on the number of factors has the method.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from dfa4sil.inference import budget
+from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Prior
 from dfa4sil.model.specification import Specification
 from dfa4sil.refits.path import SPARE, check_splitting, path_of, path_variables
 from dfa4sil.refits.rank import HeldOutLikelihood, rank
 from dfa4sil.refits.route import Runner
 from dfa4sil.results.stability import STABLE
-from dfa4sil.stages import Plan
+from dfa4sil.settings import Settings
+from dfa4sil.stages import Plan, check_size
 from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import POOLING, Pool
 from dfa4sil.start.consensus.sample import Sample
@@ -78,8 +80,7 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     clusters = runner.settings.clusters_of(study)
     check_splitting(study, clusters, "Choosing the number of factors", "Give n_factors")
     sample, prior = Sample.of(spec, clusters), criterion(spec)
-    longest = budget.MOST_VISITS_TIMES_FACTORS // int(np.diff(study.offsets).max())
-    most = max(1, min(MOST_CHOSEN, sample.most_factors, longest))
+    most = _affordable(spec, runner.settings, min(MOST_CHOSEN, sample.most_factors))
     held_out = HeldOutLikelihood(sample)
     gains: list[float] = []
     while (k := len(gains) + 1) <= min(most, rank(gains) + SPARE):
@@ -97,7 +98,7 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     # Nothing need be held where a plain analysis is stable, or where the model is simply right.
     stable = [k for k, one in enumerate(congruence[:found], 1) if one.min() >= STABLE]
     plain = max(stable, default=0)
-    if plain < found < MOST_CHOSEN and _has_zeros(sample, found, prior):
+    if plain < found < MOST_CHOSEN and _is_exact(sample, gains[:found], prior):
         plain = found
     if free := plain >= kept:
         kept, loadings = plain, pool.solutions[min(plain, deepest) - 1][0].astype(np.float64)
@@ -112,8 +113,23 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
 
 
-def _has_zeros(sample: Sample, k: int, prior: Prior) -> bool:
-    """Whether the small loadings of k factors are real zeros, as the start would find."""
-    rng = np.random.default_rng(0)
+def _affordable(spec: Specification, settings: Settings, most: int) -> int:
+    """The largest k up to `most` that the study's longest series allows."""
+    for k in range(most, 1, -1):
+        with suppress(Dfa4silError):
+            check_size(spec.study, settings, k)
+            return k
+    return 1
+
+
+def _is_exact(sample: Sample, gains: list[float], prior: Prior) -> bool:
+    """Whether the factors with these gains are all that there is, as in a simulation.
+
+    Their small loadings are then real zeros. But a rotation can make k − 1 zeros in every factor,
+    so among few biomarkers that shows nothing, and the gain must end abruptly instead.
+    """
+    k, rng = len(gains), np.random.default_rng(0)
+    if 5 * k > sample.n_biomarkers:
+        return bool(2 * gains[-1] > np.median(gains))
     evidence = factor_analysis(sample.ragged, k, rng, POOLING, sample.weights)[0]
     return has_zeros(smooth_rotations(evidence, prior, search_rotations(evidence, rng, 1))[0])

@@ -12,6 +12,7 @@ from dfa4sil.model.specification import KINDS, first_data
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.settings import RECORDED, Settings
+from dfa4sil.start.consensus.search import Recipe
 
 
 def same_settings(fit: Fit, **changes: Any) -> Settings:
@@ -26,7 +27,7 @@ def same_settings(fit: Fit, **changes: Any) -> Settings:
 
 
 def same_arguments(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for `dfa4sil.fit`. Another preset among the `changes` replaces the whole model.
+    """Arguments for `Settings.of`. Another preset among the `changes` replaces the whole model.
 
     The weights describe the fit's own subjects, and its start would prejudge the result.
     """
@@ -41,6 +42,8 @@ def same_arguments(fit: Fit, changes: dict[str, Any]) -> dict[str, Any]:
         for name in names
         if name not in changes
     }
+    if "consensus" in settings and not changes.keys() & {"n_factors", "start"}:
+        carried["consensus"] = Recipe(**settings["consensus"])
     return carried | changes
 
 

@@ -28,9 +28,10 @@ class Recipe:
     def anchored(self, spec: Specification, k: int, clusters: Integers | None) -> Specification:
         """With the loadings that its own subjects give."""
         sample = Sample.of(spec, clusters)
-        if sample.n_biomarkers <= self.deepest:
-            return spec  # near-copies have left too few to pool
-        pool = Pool.of(sample, self.deepest, criterion(spec))
+        deepest = min(self.deepest, sample.most_factors)
+        if deepest < k - self.courses or not sample.members.any(axis=2).all():
+            return spec  # too few biomarkers or subjects to pool, so the factors are fitted freely
+        pool = Pool.of(sample, deepest, criterion(spec))
         loadings = recurring(pool)[0][:, : k - self.courses]
         loadings = with_courses(sample, loadings, pool.noise_sd, k, 0.0)
         return attrs.evolve(spec, anchor=sample.for_study(loadings))
