@@ -1,6 +1,7 @@
 """From a fit to findings: choosing λ and k, groups, subject summaries, enrichment and export."""
 
 from dfa4sil.analysis.cross_validation import cross_validate
+from dfa4sil.analysis.delays import lead_lag
 from dfa4sil.analysis.enrichment import Enrichment, enrich, over_representation
 from dfa4sil.analysis.export import export_metaboanalyst, export_tables, tidy_tables, write_csv
 from dfa4sil.analysis.factors import (
@@ -14,6 +15,7 @@ from dfa4sil.analysis.groups import group_trajectories, mean_trajectories
 from dfa4sil.analysis.model_comparison import compare_models
 from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.replication import Replication, replicate
+from dfa4sil.analysis.residuals import worst_cells
 from dfa4sil.analysis.subjects import subject_summaries
 from dfa4sil.refits.choice import cross_validation_table
 from dfa4sil.refits.search import PENALTIES
@@ -31,6 +33,7 @@ __all__ = [
     "export_tables",
     "follow_up_ends",
     "group_trajectories",
+    "lead_lag",
     "match_factors",
     "mean_trajectories",
     "over_representation",
@@ -44,5 +47,6 @@ __all__ = [
     "top_biomarkers",
     "variance_by_view",
     "variance_explained",
+    "worst_cells",
     "write_csv",
 ]

@@ -1,7 +1,6 @@
 """What each factor is made of, how much it explains, and whether it persists between fits."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -13,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from dfa4sil.analysis.checks import check_factor, check_fit
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.model.specification import design_matrix
 from dfa4sil.results import Fit
+from dfa4sil.results.components import terms
 from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.naming import with_factor_columns
@@ -22,8 +21,6 @@ from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study.wording import check_choice
-
-_MOST_DRAWS = 400
 
 
 def top_biomarkers(
@@ -68,24 +65,10 @@ def top_biomarkers(
 
 def _shares(fit: Fit, draws: Draws) -> Iterator[Array]:
     """For some draws or for each refit, the share of each biomarker that each factor explains."""
-    study, times = fit.study, draws.units.times(contents(fit).cohort.model_times)
-    design = design_matrix(draws.plugin("mean"), times, study.covariates_by_visit)
-    typical, residual = np.quantile(times, (np.arange(50) + 0.5) / 50), draws.plugin("residual")
-    # The factors' covariance is averaged over the visits, in case it changes with time.
-    pairs = typical, typical, np.ones(len(typical), dtype=bool)
-    covariance = cache(lambda j: draws.covariance.table(draws.kernels[j], *pairs).mean(axis=0))
-    tails = contents(fit).draws.measurement.noise_factors(study.n_biomarkers)
-    for s in draws.spaced(_MOST_DRAWS):
-        draw = draws.draw(s)
-        means = design @ draw.mean
-        means = means[draws.members[s][study.visit_subjects]] if draws.members.size else means
-        whole = covariance(s % len(draws.kernels)) + np.cov(means.T, ddof=0)
-        parts = (draw.loadings * (draw.loadings @ whole))[:, draw.order]
-        serial = residual.serial(draw.residual, np.zeros(1))
-        intercept, noise = residual.variances(draw.residual)
-        left = intercept + noise * tails + (0.0 if serial is None else serial[0])
-        if (trend := residual.trend(draw.residual, typical)) is not None:
-            left = left + trend.var(axis=0)
+    for one in terms(draws, contents(fit).cohort):
+        loadings, whole = one.draw.loadings, one.covariance + np.cov(one.means.T, ddof=0)
+        parts = (loadings * (loadings @ whole))[:, one.draw.order]
+        left = one.residual.sum(axis=0) + one.lines.var(axis=0)
         yield parts / (parts.sum(axis=1) + left)[:, None]
 
 

@@ -10,7 +10,11 @@ import attrs
 from cyclopts import Parameter
 
 import dfa4sil
-from dfa4sil.cli import measuring, values
+from dfa4sil.cli import (
+    checking,  # noqa: F401  (adds its commands)
+    measuring,
+    values,
+)
 from dfa4sil.cli.app import app
 from dfa4sil.cli.console import complain, say
 from dfa4sil.cli.flags import as_flags

@@ -39,6 +39,7 @@ _COMMANDS = {
     "read_study": "dfa4sil check",
     "redundant_biomarkers": "dfa4sil check",
     "cross_validate": "dfa4sil cv",
+    "lead_lag": "dfa4sil lead-lag",
 }
 SHEET_OPTIONS = {
     "samples": "samples_sheet",

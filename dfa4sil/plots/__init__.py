@@ -14,6 +14,7 @@ from dfa4sil.plots.correlation import (
 )
 from dfa4sil.plots.curves import group_differences, trajectories
 from dfa4sil.plots.measurements import effects, variance_by_view
+from dfa4sil.plots.model_checks import posterior_predictive, residuals, variance_components
 from dfa4sil.plots.page import report
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.plots.predictions import biomarker_bands, predictive_check
@@ -37,12 +38,15 @@ __all__ = [
     "kernel_draws",
     "loading_heatmap",
     "loadings",
+    "posterior_predictive",
     "predictive_check",
     "replication",
     "report",
+    "residuals",
     "stability",
     "time_grid",
     "trajectories",
     "variance_by_view",
+    "variance_components",
     "visit_schedule",
 ]

@@ -104,6 +104,7 @@ def correlation_by_lag(
     """Cross-correlations against the lag, for the six strongest pairs, then autocorrelations.
 
     The curve "a, b" is Corr(a at t + lag, b at t), so a peak at a positive lag means that b leads.
+    Most kernels make these curves symmetric, and the figure then says so.
     Stable factors are preferred. There are bands if the engine sampled the kernel. Those of a
     resampled fit are wide, and are drawn in a panel of up to three curves.
 
@@ -134,6 +135,9 @@ def correlation_by_lag(
         unit = "days" if study.origins is not None else canvas.time_label(study)
         one.set(xlabel=f"Lag ({unit})", ylabel=f"Correlation {when}".strip())
         canvas.legend_beside(one, *one.get_legend_handles_labels(), ax is None)
+    if len(views) > 1 and "symmetry_note" in found.attrs:
+        note = "Symmetric by construction: see analysis.lead_lag"
+        axes[0].set_xlabel(f"{axes[0].get_xlabel()}\n{note}")
     return figure
 
 

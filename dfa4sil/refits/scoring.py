@@ -10,7 +10,7 @@ import pandas as pd
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.observation.measurement import Measurement
-from dfa4sil.model.ragged import Units, running_total
+from dfa4sil.model.ragged import Units
 from dfa4sil.model.specification import KINDS, Plugins, model_times
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit, prediction
@@ -18,6 +18,7 @@ from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.study import Study
+from dfa4sil.study.copies import copied_subjects
 
 SCORES = ("mae", "log_density", "coverage", "joint_log_density")
 BASELINES = ("subject mean", "interpolation")
@@ -80,19 +81,7 @@ class Exam:
         rows = np.array(hidden, dtype=np.int64)
         if not hidden:
             return cls(test, rows, None, units, measurement, *counted)
-        kept = np.concatenate(others)
-        rest = attrs.evolve(
-            test,
-            subjects=range(len(rows)),
-            offsets=running_total(np.array([len(visits) for visits in others])),
-            times=test.times[kept],
-            values=test.values[kept],
-            censored=test.censored[kept],
-            visit_covariates=test.visit_covariates.iloc[kept],
-            covariates=test.covariates.iloc[test.visit_subjects[rows]].reset_index(drop=True),
-            origins=None,
-            origin_column=None,
-        )
+        rest = copied_subjects(test, np.concatenate(others), np.array(list(map(len, others))))
         return cls(test, rows, rest, units, measurement, *counted)
 
     @cached_property

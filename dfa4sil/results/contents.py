@@ -1,5 +1,6 @@
 """What a fit holds, for the layers that are built on it. Users have the methods of `Fit`."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import attrs
@@ -9,6 +10,7 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import new_cohort
+from dfa4sil.results.residuals import residuals
 from dfa4sil.study import Study
 from dfa4sil.study.clusters import cluster_codes
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from dfa4sil.results.fit import Fit
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Contents:
     """Nothing here is a copy, so nothing may be changed.
 
@@ -62,6 +64,11 @@ class Contents:
         """By subject. Formats 1 and 2 did not keep them."""
         weights = self.tree["constant_data"].to_dataset().get("weight")
         return None if weights is None else weights.to_numpy()
+
+    @cached_property
+    def residuals(self) -> tuple[Array, Array]:
+        """Those of `Fit.residuals`, and the values that were expected, each (visits, p)."""
+        return residuals(self.draws, self.cohort, int(self.tree.attrs["seed"]))
 
     def cohort_of(self, history: Study | None) -> Cohort:
         """The subjects of `history`, with the fit's biomarkers, or else the fitted ones."""

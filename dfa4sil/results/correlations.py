@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.factors.covariance import Covariance
+from dfa4sil.model.factors.covariance import Covariance, generic_direction, spread_pairs
+from dfa4sil.results.contents import Contents
+from dfa4sil.results.cross_loadings import spanning_rotations
 from dfa4sil.results.draws import Draws, relabel_matrices
 from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, summarise
+from dfa4sil.runtime.arguments import check_amount
 
 _MOST_TIMES, _MOST_KERNELS = 400, 20
 
@@ -74,15 +77,18 @@ def _draws_at(group: Any, draws: Draws, lag: float, time: float | None) -> Array
     return relabel_matrices(np.array(native), draws.order, draws.sign)
 
 
+def is_symmetric(covariance: Covariance, kernel: Array) -> bool:
+    """Whether Cov(a at s, b at t) is Cov(b at s, a at t), here and at parameters nearby."""
+    nearby = kernel + 0.3 * generic_direction(len(kernel))
+    tables = np.array([covariance.raw(vector, *spread_pairs()) for vector in (kernel, nearby)])
+    return covariance.k > 1 and np.allclose(tables, tables.mT, rtol=1e-9, atol=1e-12)
+
+
 def cross_correlation(
-    tree: xr.DataTree,
-    draws: Draws,
-    refits: Draws | None,
-    lag: ArrayLike,
-    at: ArrayLike | None,
-    level: float,
+    held: Contents, lag: ArrayLike, at: ArrayLike | None, cross_loadings: float | None, level: float
 ) -> xr.Dataset:
     """See `Fit.cross_correlation`."""
+    tree, draws, refits = held.tree, held.draws, held.refits
     lags, times = as_times(lag, "lag"), [None] if at is None else as_times(at, "at").tolist()
     sampled, factors = "cross_correlation" in tree["posterior"], tree["posterior"]["factor"].data
 
@@ -94,10 +100,26 @@ def cross_correlation(
         return widened(found, _draws_at(tree["resampling"], refits, lag, time), level).clip(-1, 1)
 
     bounds = [[summary(one, time) for one in lags] for time in times]
+    if cross_loadings is not None:
+        size = check_amount("cross_loadings", cross_loadings)
+        loadings = draws.loadings.mean(axis=0, dtype=np.float64) / draws.units.spread[:, None]
+        for time, by_lag in zip(times, bounds, strict=True):
+            at_zero = summary(0.0, time)[0]
+            by_lag[:] = [spanning_rotations(one, at_zero, loadings, size) for one in by_lag]
     coords = {"time": times, "lag": lags, "factor": factors, "other_factor": factors}
     result = interval_dataset(np.moveaxis(np.array(bounds), 2, 0), coords, level)
     single = [dim for dim, given in (("time", at), ("lag", lag)) if not np.ndim(given)]  # type: ignore[arg-type]
     result = result.isel(dict.fromkeys(single, 0), drop=True)
     if at is None and (change := stored_change(tree, draws)) is not None:
         result.attrs["note"] = pooling_note(change)
+    if cross_loadings is not None:
+        result.attrs["cross_loadings"] = size
+        if not sampled and refits is None:
+            del result.attrs["level"]  # a range, with no sampling error in it
+    if lags.any() and is_symmetric(draws.covariance, draws.kernels[-1]):
+        result.attrs["symmetry_note"] = (
+            f"Under the kernel {draws.covariance.kernel.name!r}, a correlation is the same at "
+            "opposite lags by construction, so these cannot show that one factor leads another. "
+            "analysis.lead_lag tests that."
+        )
     return result

@@ -14,7 +14,15 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import Plugins
 from dfa4sil.prediction.conditioning import Cohort
-from dfa4sil.results import correlations, measured, pointwise, prediction, summaries, verdict
+from dfa4sil.results import (
+    components,
+    correlations,
+    measured,
+    pointwise,
+    prediction,
+    summaries,
+    verdict,
+)
 from dfa4sil.results.contents import Contents
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.file import damaged, read_tree
@@ -141,25 +149,38 @@ class Fit:
         return interval_dataset(bounds, coords, level).assign(inclusion=(tuple(coords), inclusion))
 
     def cross_correlation(
-        self, lag: ArrayLike = 0, *, at: ArrayLike | None = None, level: float = 0.95
+        self,
+        lag: ArrayLike = 0,
+        *,
+        at: ArrayLike | None = None,
+        cross_loadings: float | None = None,
+        level: float = 0.95,
     ) -> xr.Dataset:
         """Corr(factor at t + lag, other_factor at t).
+
+        An interval is that of the rotation which the prior prefers. The data cannot confirm that
+        rotation, and small cross-loadings can move a correlation far beyond the interval.
+
+        If the kernel gives the same at opposite lags by construction, the attribute
+        `symmetry_note` says so; `analysis.lead_lag` then tells which factor leads.
 
         Args:
             lag: In the study's time unit. Several add a `lag` dimension.
             at: The time t. Several add a `time` dimension. Without it, a kernel that changes with
                 time is pooled over the study, and the result's attribute `note` says so.
+            cross_loadings: `lower` and `upper` then also span the rotations of each pair that
+                would add standardised cross-loadings of up to this size, such as 0.3.
             level: The probability within the interval.
         """
-        return correlations.cross_correlation(self._tree, self._draws, self._refits, lag, at, level)
+        return correlations.cross_correlation(self._contents, lag, at, cross_loadings, level)
 
     def kernel(self, *, level: float = 0.95) -> xr.Dataset:
         """The nugget's share of each factor's variance, and what the kernel says of itself.
 
         Length scales and delays are in the study's time unit. If the engine sampled the kernel,
-        each quantity also has `_lower` and `_upper`.
+        or the fit was resampled, each quantity also has `_lower` and `_upper`.
         """
-        return summaries.kernel_summary(self._draws, level)
+        return summaries.kernel_summary(self._draws, self._refits, level)
 
     def effects(self, *, standardized: bool = False, level: float = 0.95) -> xr.Dataset:
         """The effects of the covariates in `adjust=`, over (biomarker, term).
@@ -185,6 +206,35 @@ class Fit:
         check_choice("by", by, ("cell", "visit"))
         return measured.outliers(
             self._draws, self._cohort, by == "visit", check_amount("below", below)
+        )
+
+    def residuals(self) -> xr.DataArray:
+        """Each value given the subject's other visits, over (visit, biomarker); NaN if missing.
+
+        They are standard normal where the model holds: (value − mean)/SD for Gaussian values, and
+        quantile residuals otherwise, randomised for counts and limits by the fit's seed.
+        `analysis.worst_cells` names the largest.
+        """
+        study, coords = self.study, {"visit": np.arange(self.study.n_visits)}
+        subjects = np.array(study.subjects, dtype=object)[study.visit_subjects]
+        return xr.DataArray(
+            self._contents.residuals[0].copy(),
+            coords | {"biomarker": self._biomarkers},
+            name="residual",
+        ).assign_coords(subject=("visit", subjects), time=("visit", study.times.copy()))
+
+    def variance_components(self) -> xr.DataArray:
+        """The shares of each biomarker's variance, over (biomarker, component). They sum to 1.
+
+        The components are "trend", the mean in time and by any group; "covariates", of `adjust=`;
+        "factors", about their mean; "subject", the random intercept; "drift"; and "noise". One
+        that the model lacks is 0. For counts, the variance is that of the log rates.
+        """
+        names = np.array(components.COMPONENTS, dtype=object)
+        return xr.DataArray(
+            components.variance_components(self._draws, self._cohort),
+            {"biomarker": self._biomarkers, "component": names},
+            name="share",
         )
 
     def _choose(self, subjects: Any, history: Study | None) -> tuple[Cohort, Integers]:

@@ -69,7 +69,7 @@ class Forecast:
                 doubt[:, part.columns] = usual.var() * unknown[:, None]
         return cls(draws, means, variances, draws.noise(chosen)[:, None], offsets, doubt)
 
-    def _latent(self, columns: Integers) -> tuple[Array, Array]:
+    def latent(self, columns: Integers) -> tuple[Array, Array]:
         """One Gaussian for each cell, on the likelihood's scale, flat."""
         units, means = self.draws.units, self.means[..., columns]
         centre, spread = units.centre[columns] + self.offsets[:, columns], units.spread[columns]
@@ -85,7 +85,7 @@ class Forecast:
             if not len(g):
                 continue
             if not isinstance(part.likelihood, ScaleMixture):
-                found = part.likelihood.quantiles(probabilities, *self._latent(g))
+                found = part.likelihood.quantiles(probabilities, *self.latent(g))
                 out[..., g] = found.reshape(len(probabilities), -1, len(g))
                 continue
             whole = part.index(len(units.centre)) if only is None else g
@@ -118,7 +118,7 @@ class Forecast:
                     np.ones(len(own)),
                     part.likelihood,
                 )
-                found[own] = cells.moments(*(x[own] for x in self._latent(g)))[0]
+                found[own] = cells.moments(*(x[own] for x in self.latent(g)))[0]
                 out[:, g] = found.reshape(-1, len(g))
                 continue
             picks = slice(None, None, 1 + len(self.means) // _DRAWS_FOR_TAILS if part.heavy else 1)

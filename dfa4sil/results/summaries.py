@@ -12,6 +12,7 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factors.labels import match
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.results.draws import Draws, relabel_matrices
+from dfa4sil.results.resampled import widened
 
 _PAIR = ("factor", "other_factor")
 _CHUNK = 4_000_000
@@ -54,21 +55,41 @@ def summarise(draws: np.ndarray, level: float, sampled: bool = True) -> Array:
     return np.hstack(bounds).astype(np.float64).reshape(-1, *draws.shape[1:])
 
 
-def kernel_summary(draws: Draws, level: float) -> xr.Dataset:
-    covariance, factors = draws.covariance, np.arange(1, draws.covariance.k + 1)
+def _described(draws: Draws, span: float) -> dict[str, Array]:
+    """What the kernel says of itself under each draw, aligned."""
+    covariance, found = draws.covariance, {}
     described = [
-        covariance.kernel.describe(covariance.unpack(vector), draws.units.span)
+        covariance.kernel.describe(covariance.unpack(vector), span)
         | {"nugget": covariance.nugget(vector)}
         for vector in draws.kernels
     ]
-    variables = {}
     for name in described[0]:
         values = np.array([quantities[name] for quantities in described])
         if values.ndim == 2:
             values = values[np.arange(draws.count)[:, None] % len(values), draws.order]
         elif values.ndim == 3:
             values = relabel_matrices(values, draws.order, np.ones(draws.order.shape))
-        bounds = summarise(values, level, len(described) > 1)
+        found[name] = values
+    return found
+
+
+def _widened_within_range(bounds: Array, halves: Array, timed: bool, level: float) -> Array:
+    """A length of time that is always positive is widened by ratios, and a share stays a share."""
+    least, most = min(bounds.min(), halves.min()), max(bounds.max(), halves.max())
+    if timed and least > 0:
+        return np.array([bounds[0], *np.exp(widened(np.log(bounds), np.log(halves), level))[1:]])
+    bounds = widened(bounds, halves, level)
+    return bounds.clip(0, 1) if not timed and least >= 0 and most <= 1 else bounds
+
+
+def kernel_summary(draws: Draws, refits: Draws | None, level: float) -> xr.Dataset:
+    span, factors, variables = draws.units.span, np.arange(1, draws.covariance.k + 1), {}
+    halves, slower = ({} if refits is None else _described(refits, span * by) for by in (1, 2))
+    for name, values in _described(draws, span).items():
+        bounds = summarise(values, level, len(draws.kernels) > 1)
+        if name in halves:
+            timed = not np.array_equal(halves[name], slower[name])
+            bounds = _widened_within_range(bounds, halves[name], timed, level)
         for suffix, row in zip(("", "_lower", "_upper"), bounds, strict=False):
             variables[name + suffix] = (_PAIR[: row.ndim], row)
     dataset = xr.Dataset(variables)

@@ -10,11 +10,13 @@ import xarray as xr
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, ScaleMixture
 from dfa4sil.model.ragged import Units
+from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.simulation.catalogue import get_design
 from dfa4sil.simulation.design import Design, distinct_times
 from dfa4sil.simulation.factor_draws import FactorProcess
+from dfa4sil.simulation.from_fit import simulate_from
 from dfa4sil.simulation.observation import observed
 from dfa4sil.simulation.parts import numbers
 from dfa4sil.simulation.truth import Truth
@@ -22,20 +24,25 @@ from dfa4sil.study import Study
 
 
 def simulate(
-    design: str | Design = "paper", n_subjects: int | None = None, *, seed: int | None = None
+    design: str | Design | Fit = "paper", n_subjects: int | None = None, *, seed: int | None = None
 ) -> tuple[Study, Truth]:
     """Draw one simulated study, and the truth behind it.
 
     Args:
-        design: "paper", "covid" or a `Design`.
+        design: "paper", "covid", a `Design` or a `Fit`. A fit gives one posterior draw of its
+            parameters to new, independent subjects, each with the visits, gaps and covariates
+            of a fitted one. Their values are on the fitted scale.
         n_subjects: The default is the design's own.
         seed: Fixes the result. By default one is drawn, and kept in the truth.
     """
-    design = get_design(design)
-    n = design.n_subjects if n_subjects is None else check_count("n_subjects", n_subjects, 1)
+    source = design if isinstance(design, Fit) else get_design(design)
+    own = source.study.n_subjects if isinstance(source, Fit) else source.n_subjects
+    n = own if n_subjects is None else check_count("n_subjects", n_subjects, 1)
     seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
     with one_blas_thread():
-        return _simulate(design, n, seed)
+        if isinstance(source, Fit):
+            return simulate_from(source, _labels("s", n), seed)
+        return _simulate(source, n, seed)
 
 
 def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:

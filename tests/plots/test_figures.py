@@ -31,6 +31,11 @@ FIGURES = {
     "group_differences": lambda fit, **more: plots.group_differences(fit, BY, times=0, **more),
     "biomarker_bands": lambda fit, **more: plots.biomarker_bands(fit, r"$\bad{$", most=2, **more),
     "predictive_check": plots.predictive_check,
+    "posterior_predictive": lambda fit, **more: plots.posterior_predictive(
+        fit, replicates=2, **more
+    ),
+    "residuals": plots.residuals,
+    "variance_components": plots.variance_components,
     "loadings": plots.loadings,
     "loading_heatmap": plots.loading_heatmap,
     "cross_correlation": plots.cross_correlation,
