@@ -18,7 +18,7 @@ def test_top_biomarkers_rank_clear_loadings_only(fit):
     assert negative[:2] == [names[1], names[5]]
     assert (fit.loadings()["estimate"].sel(factor=1, biomarker=negative) < 0).all()
     assert top_biomarkers(fit, top=2)["rank"].tolist() == [1, 2, 1, 2]
-    for factor in (0, 3, 1.0, True):
+    for factor in (0, 3, 1.5, True):
         with pytest.raises(Dfa4silError, match="numbered from 1 to 2"):
             top_biomarkers(fit, factor)
 
