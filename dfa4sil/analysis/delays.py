@@ -43,7 +43,7 @@ def lead_lag(fit: Fit, *, level: float = 0.95, seed: int | None = None) -> pd.Da
     Returns:
         A row for each pair: `factor`, `other_factor`, and the `delay` in the study's time unit,
         which is positive where `factor` follows `other_factor`; `lower` and `upper`, which are
-        infinite where the data set no bound; `p` for no lead, and the false discovery rate `q`;
+        infinite where the data set no bound; `p`, for no lead in that direction, and the false discovery rate `q`;
         and the `correlation` near that delay. Then each factor's name and stability, if known.
     """
     from scipy.stats import false_discovery_control  # slow to import
@@ -134,7 +134,10 @@ class _Pair:
         curve = self._fitted(with_peak(best), total)
         height = np.interp(_DELAYS[best], knots[knots != 0], curve[knots != 0])
         lower, upper = (side * _bound(p[::side], 1 - level) for side in (-1, 1))
-        return _DELAYS[best], lower, upper, p[zero], float(np.clip(height, -1, 1))
+        # Nor if a delay in the other direction would, as a trough on the other side may. Those
+        # tests had few flips, so their least possible p is no evidence against a smaller one.
+        against = p[_DELAYS * _DELAYS[best] < 0].max(initial=0.0) - 1 / (len(some) + 1)
+        return _DELAYS[best], lower, upper, max(p[zero], against), float(np.clip(height, -1, 1))
 
 
 def _p(statistics: Array) -> float:
