@@ -97,7 +97,7 @@ def fit(
         max_sweeps: Chains that disagree are doubled, and thinned to `draws`, up to this many
             sweeps each. The default is from 2 to 32 times `draws`: the cheaper a sweep, the more.
         resamples: Refits on random halves of the subjects, an even number. They give
-            `Fit.stability`, and widen the intervals by the doubt about the rotation and the model.
+            `Fit.stability`, and widen the intervals by as much as the halves differ.
         exact: Keep long series whole, at a cost that is cubic in their visits. Otherwise the
             variational engine cuts those of over 20 visits, as `settings["approximation"]` says.
         start: In place of the automatic start, an earlier fit with the same biomarkers and k, or

@@ -43,8 +43,9 @@ def lead_lag(fit: Fit, *, level: float = 0.95, seed: int | None = None) -> pd.Da
     Returns:
         A row for each pair: `factor`, `other_factor`, and the `delay` in the study's time unit,
         which is positive where `factor` follows `other_factor`; `lower` and `upper`, which are
-        infinite where the data set no bound; `p`, for no lead in that direction, and the false discovery rate `q`;
-        and the `correlation` near that delay. Then each factor's name and stability, if known.
+        infinite where the data set no bound; `p`, for no lead in that direction, and the false
+        discovery rate `q`; and the `correlation` near that delay. Then each factor's name and
+        stability, if known.
     """
     from scipy.stats import false_discovery_control  # slow to import
 
