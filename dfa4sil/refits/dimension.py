@@ -98,7 +98,7 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     # Nothing need be held where a plain analysis is stable, or where the model is simply right.
     stable = [k for k, one in enumerate(congruence[:found], 1) if one.min() >= STABLE]
     plain = max(stable, default=0)
-    if plain < found < MOST_CHOSEN and _is_exact(sample, gains[:found], prior):
+    if plain < found < MOST_CHOSEN and _is_exact(sample, gains, prior):
         plain = found
     if free := plain >= kept:
         kept, loadings = plain, pool.solutions[min(plain, deepest) - 1][0].astype(np.float64)
@@ -123,13 +123,16 @@ def _affordable(spec: Specification, settings: Settings, most: int) -> int:
 
 
 def _is_exact(sample: Sample, gains: list[float], prior: Prior) -> bool:
-    """Whether the factors with these gains are all that there is, as in a simulation.
+    """Whether the factors that gain are all that there is, as in a simulation.
 
-    Their small loadings are then real zeros. But a rotation can make k − 1 zeros in every factor,
-    so among few biomarkers that shows nothing, and the gain must end abruptly instead.
+    The gain then ends abruptly, where that of real data tapers off. If the last factor is faint,
+    it shows instead in that the small loadings are real zeros.
     """
-    k, rng = len(gains), np.random.default_rng(0)
-    if 5 * k > sample.n_biomarkers:
-        return bool(2 * gains[-1] > np.median(gains))
+    k, p, rng = rank(gains), sample.n_biomarkers, np.random.default_rng(0)
+    # A needless factor costs about p/2. Where none could be tried, the others are the measure.
+    if gains[k - 1] > (3 * p if k < len(gains) else np.median(gains) / 2):
+        return True
+    if 5 * k > p:
+        return False  # any rotation can make k − 1 zeros in each factor
     evidence = factor_analysis(sample.ragged, k, rng, POOLING, sample.weights)[0]
     return has_zeros(smooth_rotations(evidence, prior, search_rotations(evidence, rng, 1))[0])

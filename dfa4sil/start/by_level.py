@@ -29,12 +29,13 @@ def parted_by_level(evidence: Evidence) -> list[Array]:
     return [np.hstack([kind @ varimax((evidence.loadings @ kind)[None])[0] for kind in kinds])]
 
 
-def independence(evidence: Evidence, mixing: Array, biomarkers: int) -> float:
+def independence(evidence: Evidence, mixing: np.ndarray, biomarkers: int) -> float:
     """The log prior of the factors mixing·y: an LKJ density for their correlations at each level.
 
     A correlation of 0.7 costs about as much as a quarter of the biomarkers' loadings, and one of
     0.4 a fourth of that. So real zeros still overrule it.
     """
+    assert evidence.within is not None
     total = 0.0
     # Within subjects, a mixture's correlation is near 1, and needs less weight to be noticed.
     for weight, level in ((2.0, evidence.covariance), (0.5, evidence.within)):
