@@ -179,11 +179,11 @@ def _ascend_damped(
     gradient = objective.slope(point, inverses)
     for _ in range(_MOST_STEPS):
         step = np.linalg.solve(curvature + np.diag(np.abs(gradient) + damping), gradient)
-        if not (foreseen := gradient @ step / 2) > tolerance:
+        if not (foreseen := float(gradient @ step) / 2) > tolerance:
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
         tried = objective.invert(point + step)
-        gain, promised = objective.height(point + step, tried) - value, gradient @ step
+        gain, promised = objective.height(point + step, tried) - value, float(gradient @ step)
         if not gain > 0.05 * promised:
             damping = 30 * max(damping, 1.0)
             continue

@@ -102,7 +102,7 @@ class RunState:
         process, current, moments = (
             self.process,
             self.hyperparameters,
-            np.require(moments, float, "CW"),
+            np.require(moments, float, ["C", "W"]),
         )
         if self.msteps % _MSTEPS_PER_CURVATURE == 0:
             self.inverse_information = process.inverse_information(current.kernel)

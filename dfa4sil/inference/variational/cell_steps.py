@@ -108,7 +108,7 @@ class CellSteps:
         if effects.adjusts and len(effects.shared):
             # The factors are seen only through noise, which hides their changes over short gaps.
             seen = (loadings.T / self.e_step.residual.variances(residual)[1]) @ loadings
-            noise = np.linalg.inv(seen + np.eye(len(seen)) / 100)
+            noise = np.linalg.inv(seen + np.eye(len(seen)) / 100).astype(float)
             inverses = effects.process.invert(kernel, None, Threads(), noise)
             root = np.linalg.cholesky(effects.shift_covariance(loadings, inverses))
             shifts = rng.standard_normal((len(errors), len(root))) @ root.T

@@ -133,11 +133,11 @@ class EStep:
 
         moments = np.zeros(means.size + process.patterns.matrix_offsets[-1])
         precision, score, twice = np.zeros((p, k * k)), np.zeros((p, k)), 0.0
-        for posterior, *terms in self._threads.map(part, process.blocks):
+        for posterior, own_precision, own_score, own in self._threads.map(part, process.blocks):
             posterior.add_to(moments[means.size :])
-            precision, score, twice = precision + terms[0], score + terms[1], twice + terms[2]
+            precision, score, twice = precision + own_precision, score + own_score, twice + own
         process.add_moments(means[None], moments)
-        twice -= self.surplus @ self.residual.variances(residual)[1]
+        twice -= float(self.surplus @ self.residual.variances(residual)[1])
         expectation = Expectation(
             means,
             covariances.reshape(-1, k, k),

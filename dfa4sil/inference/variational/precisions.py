@@ -6,6 +6,7 @@ import numpy as np
 from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.blocks import Block, Lags
 from dfa4sil.model.residuals import serial_loops
+from dfa4sil.study.regression import Mask
 
 # The most numbers of one (pairs, p) array that are kept. Later blocks' are made again at each use.
 KEPT_NUMBERS = 20_000_000
@@ -76,7 +77,7 @@ class Precisions:
             weighted = bool((block.weights != 1).any())
             logs = serial_loops.log_likelihoods(zeros, *cells, weighted)
             self._log_dets[block] = -2 * (block.weights @ logs if weighted else logs[0])
-        by_pair = np.empty((len(block.counts), zeros.shape[1]))
+        by_pair = np.empty((len(block.counts), len(table.T)))
         serial_loops.invert_and_weigh(zeros, *cells, by_pair, np.empty(zeros.shape))
         if is_kept(block):
             self._by_pair[block] = by_pair
@@ -89,11 +90,11 @@ class Precisions:
     def at(self, parameters: Parameters) -> "Precisions":
         return Precisions(self.residual, self.serial, parameters, self.noise)
 
-    def where(self, chosen: Array, other: "Precisions") -> "Precisions":
+    def where(self, chosen: Mask, other: "Precisions") -> "Precisions":
         """Those of the `chosen` biomarkers, and `other`'s of the rest. It takes over the arrays."""
         for block, by_pair in self._by_pair.items():
-            np.copyto(by_pair, other._by_pair[block], where=chosen == 0)
+            np.copyto(by_pair, other._by_pair[block], where=~chosen)
         for block, log_dets in self._log_dets.items():
-            np.copyto(log_dets, other._log_dets[block], where=chosen == 0)
+            np.copyto(log_dets, other._log_dets[block], where=~chosen)
         mixed = {n: np.where(chosen, x, other.parameters[n]) for n, x in self.parameters.items()}
         return attrs.evolve(self, parameters=mixed)
