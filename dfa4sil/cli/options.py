@@ -258,6 +258,7 @@ class Model:
         likelihood: How values are measured: gaussian, student_t or counts; or VIEW=NAME, repeated.
         adjust: Covariates whose effects the model estimates, as plate,age or protein=plate.
         cluster: The column, such as family or site, whose subjects are not independent.
+        exact: Keep series of over 20 visits whole under the variational engine. It is slower.
         engine: How the kernel and mean are estimated, such as stem:iterations=200.
         alignment: How the factors' signs and labels are matched between draws.
         time_grid: Where the model places the visits, such as reference:size=8.
@@ -271,6 +272,7 @@ class Model:
     likelihood: Texts = None
     adjust: Names = None
     cluster: str | None = None
+    exact: bool = False
     engine: str | None = None
     alignment: str | None = None
     time_grid: str | None = None
@@ -284,7 +286,9 @@ class Model:
             made["likelihood"] = measuring.likelihood(self.likelihood)
         if self.adjust:
             made["adjust"] = measuring.by_view("--adjust", self.adjust, "protein=plate")
-        return made | bare | given(preset=self.preset, cluster=self.cluster)
+        return (
+            made | bare | given(preset=self.preset, cluster=self.cluster, exact=self.exact or None)
+        )
 
 
 @Parameter(name="*", group=Group("Running", sort_key=5))

@@ -31,7 +31,6 @@ TRAJECTORY_LOOPS: Loops = [
     sandwich,
     serial_loops.invert_and_weigh,
     posterior_covariances,
-    moment_loops.multiply,
     mixture_quantiles,
 ]
 

@@ -79,8 +79,10 @@ def test_gradient_against_finite_differences(kernel, sizes):
     assert_allclose(gradient, expected, rtol=1e-3, atol=2e-3)
 
 
-def test_maximiser_cannot_be_improved_by_a_general_optimiser():
+@pytest.mark.parametrize("costly", [False, True])
+def test_maximiser_cannot_be_improved_by_a_general_optimiser(costly):
     chain = ragged_chain(np.random.default_rng(2), sizes=MANY, k=2, penalty=0.01)
+    chain.process.costly = costly
     draws = np.array([1.5 * from_prior(chain) + 0.5 for _ in range(2)])
     best = chain.maximise(chain.moments(draws), tolerance=1e-6)
 
