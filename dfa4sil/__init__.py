@@ -8,7 +8,8 @@ from dfa4sil.errors import Dfa4silError, Dfa4silWarning, TimeLimitError
 if TYPE_CHECKING:
     from dfa4sil.fitting import fit
     from dfa4sil.interfaces import plugins, register
-    from dfa4sil.results import Fit, load
+    from dfa4sil.loading import load
+    from dfa4sil.results import Fit
     from dfa4sil.study import Study, join, read_study
 
 __version__ = "0.3.0"
@@ -34,7 +35,7 @@ _HOMES = {
     "cross_validate": "analysis",
     "fit": "fitting",
     "join": "study",
-    "load": "results",
+    "load": "loading",
     "plugins": "interfaces",
     "register": "interfaces",
     "simulate": "simulation",

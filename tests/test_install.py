@@ -46,7 +46,7 @@ def test_the_demo_runs_from_the_wheel_and_compiles_once(cache, tmp_path):
         assert "compiling" in run(command, "demo").stderr
     else:
         shutil.copytree(cache_folder(), packages / "dfa4sil/__pycache__/compiled", ignore=UNDER_WAY)
-        run(command, "demo", "--resamples", "4")
+        run(command, "demo", "--resamples", "4", "--no-survival")
     (saved,) = tmp_path.glob("dfa4sil-demo/*.nc")
     assert dfa4sil.load(saved).study.n_subjects == 312
     assert list(tmp_path.glob("dfa4sil-demo/*.png"))

@@ -13,6 +13,7 @@ import dfa4sil
 from dfa4sil.cli import (
     checking,  # noqa: F401  (adds its commands)
     measuring,
+    outcomes,
     values,
 )
 from dfa4sil.cli.app import app
@@ -45,6 +46,7 @@ def demo(
     output: Output = DEMO_FOLDER,
     factors: Factors = 2,
     resamples: MaybeWhole = None,
+    survival: bool = True,
     overwrite: Overwrite = False,
     model: Model = _MODEL,
     running: Running = _RUNNING,
@@ -55,6 +57,7 @@ def demo(
         output: The folder to write into. In the default one, an earlier demo is replaced.
         factors: The number of factors.
         resamples: Refits on halves of the subjects, which show how stable each factor is.
+        survival: Also relate the factors to death, and cross-validate the three-year risks.
         overwrite: Replace an earlier demo in another folder.
     """
     folder = make_folder(output)
@@ -69,7 +72,9 @@ def demo(
     )
     result = _fit_and_save(study, factors, options, saved, drawn=True)
     _draw(result, _figure_beside(saved), by="status")
-    _report(result, page, by="status", title="Primary biliary cholangitis", note=_DEMO_CREDIT)
+    shown = outcomes.of_the_demo(result, running) if survival else {}
+    title = "Primary biliary cholangitis"
+    _report(result, page, by="status", title=title, note=_DEMO_CREDIT, **shown)
 
 
 @app.command(sort_key=1)
@@ -248,7 +253,7 @@ def report(
     """Write one self-contained HTML report of a saved fit.
 
     Args:
-        fit: A file from `dfa4sil fit`.
+        fit: A file from `dfa4sil fit`; or from `survival` or `predictor`, to show that model too.
         output: The HTML file to write.
         by: The covariate that groups subjects. Default: up to three with a few levels.
         follow_up: The covariate with the time at which follow-up ended. Default: the last visit.
@@ -259,7 +264,8 @@ def report(
     """
     claim([output], overwrite, [fit, *filter(None, [pathways])])
     options = given(by=by, follow_up=follow_up, title=title, top=top, pathways=pathways)
-    _report(dfa4sil.load(fit), output, **options)
+    result, model = outcomes.load_both(fit)
+    _report(result, output, **options, outcome=model)
 
 
 @app.command(sort_key=5)
@@ -287,7 +293,7 @@ def export(
     from dfa4sil.analysis.export import write_tables
 
     options = given(by=by, level=level, times=times and values.numbers("--times", times))
-    result, folder = dfa4sil.load(fit), make_folder(output)
+    result, folder = outcomes.load_both(fit)[0], make_folder(output)
     claim([folder / "loadings.csv"], overwrite, [fit])
     tables = analysis.tidy_tables(result, **options)
     claim([folder / f"{name}.csv" for name in tables], overwrite, [fit])

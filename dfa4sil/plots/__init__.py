@@ -15,6 +15,7 @@ from dfa4sil.plots.correlation import (
 from dfa4sil.plots.curves import group_differences, trajectories
 from dfa4sil.plots.measurements import effects, variance_by_view
 from dfa4sil.plots.model_checks import posterior_predictive, residuals, variance_components
+from dfa4sil.plots.outcomes import calibration, hazard_ratios, importance, risk_over_time
 from dfa4sil.plots.page import report
 from dfa4sil.plots.pathways import enrichment
 from dfa4sil.plots.predictions import biomarker_bands, predictive_check
@@ -25,6 +26,7 @@ from dfa4sil.plots.visits import time_grid, visit_schedule
 
 __all__ = [
     "biomarker_bands",
+    "calibration",
     "chain_traces",
     "correlation_by_lag",
     "correlation_by_time",
@@ -35,6 +37,8 @@ __all__ = [
     "enrichment",
     "factor_tree",
     "group_differences",
+    "hazard_ratios",
+    "importance",
     "kernel_draws",
     "loading_heatmap",
     "loadings",
@@ -43,6 +47,7 @@ __all__ = [
     "replication",
     "report",
     "residuals",
+    "risk_over_time",
     "stability",
     "time_grid",
     "trajectories",

@@ -7,11 +7,14 @@ from typing import Any
 
 import jinja2
 
+from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import check_view
 from dfa4sil.plots.sections import checks, data, factors, groups, machinery, relations
 from dfa4sil.plots.sections.opening import opening
+from dfa4sil.plots.sections.outcome import check_outcome
+from dfa4sil.plots.sections.outcome import outcome as outcome_section
 from dfa4sil.plots.sections.section import Request, Section
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
@@ -29,6 +32,7 @@ _PARTS: dict[str, list[Callable[[Request], Section]]] = {
         factors.factors,
         factors.biomarkers,
         groups.groups,
+        outcome_section,
         relations.relations,
     ],
     "Data and checks": [
@@ -55,6 +59,8 @@ def report(
     top: int = 10,
     pathways: Any = None,
     edges: Any = None,
+    outcome: Survival | Predictor | None = None,
+    validation: Validation | None = None,
 ) -> Path:
     """Write one HTML file that needs no other, runs no script and asks nothing of the network.
 
@@ -73,9 +79,12 @@ def report(
         top: The biomarkers listed, and tested for enrichment, for each factor.
         pathways: A GMT file or {pathway: members}, as for `analysis.enrich`.
         edges: The pathways' edges, for the topology impact.
+        outcome: A model of an outcome that was made from this fit.
+        validation: What its `validate` gave.
     """
     check_fit(fit)
     check_writable(path)
+    check_outcome(fit, outcome, validation)
     study, top = fit.study, check_count("top", top, 1)
     groupings = _groupings(study) if by is None else canvas.as_list(by)
     for name in groupings or [None]:
@@ -88,6 +97,8 @@ def report(
         top=top,
         pathways=pathways,
         edges=edges,
+        outcome=outcome,
+        validation=validation,
     )
     parts = {
         part: [section for make in makers if (section := make(asked)).blocks]

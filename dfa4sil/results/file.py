@@ -10,6 +10,8 @@ from dfa4sil.runtime.files import PathLike
 from dfa4sil.runtime.netcdf import UNREADABLE, read_netcdf
 
 FORMAT_VERSION = 3
+# A saved outcome model is its fit, and this group.
+OUTCOME_GROUP = "outcome_model"
 _GROUPS = (
     "posterior",
     "sample_stats",

@@ -25,7 +25,7 @@ from dfa4sil.results import (
 )
 from dfa4sil.results.contents import Contents
 from dfa4sil.results.doubts import Doubt
-from dfa4sil.results.file import damaged, read_tree
+from dfa4sil.results.file import OUTCOME_GROUP, damaged, read_tree
 from dfa4sil.results.notebook import fit_as_html
 from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import as_times, interval_dataset, probabilities, summarise
@@ -389,7 +389,12 @@ def renumbered(fit: Fit, order: Integers, sign: Array) -> Fit:
 
 def load(path: PathLike) -> Fit:
     """Open a file that `Fit.save` wrote. Nothing in it is run or imported."""
-    tree = read_tree(path)
+    return fit_of(read_tree(path), path)
+
+
+def fit_of(tree: xr.DataTree, path: PathLike) -> Fit:
+    """The fit in what was read from `path`, less any outcome model."""
+    tree = tree.drop_nodes(OUTCOME_GROUP, errors="ignore")
     try:
         study = study_from_dataset(tree["observed_data"].to_dataset())
         del tree["observed_data"]

@@ -14,6 +14,7 @@ from dfa4sil.interfaces import Array, Kernel, Likelihood, ScaleMixture, at_least
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.specification import prepared_kernel
 from dfa4sil.runtime.arguments import check_signature
+from dfa4sil.simulation.events import Events
 from dfa4sil.simulation.factor_draws import Clock, FactorProcess
 from dfa4sil.simulation.parts import RandomVisits, SparseLoadings, numbers
 from dfa4sil.study import Study
@@ -58,6 +59,7 @@ class Design:
         process_sd: The factors' standard deviation around `factor_mean`. Lower it to keep the
             whole variance at 1.
         truth_times: Times at which the truth also holds every subject's trajectory.
+        events: `Events` whose hazards follow the factors, and which end the visits.
         observe: A function `(rng, study, truth)` that changes what is observed, for heavy tails,
             limits or drop-out. It returns a Study, which may lack subjects, visits or biomarkers;
             or new values, (visits, p), where a row of NaN drops its visit. The truth is then cut
@@ -86,6 +88,7 @@ class Design:
     factor_mean: Callable[[Array, pd.DataFrame], ArrayLike] | None = None
     process_sd: ArrayLike = 1.0
     truth_times: ArrayLike | None = None
+    events: Events | None = None
     observe: Callable[[np.random.Generator, Study, Any], Study | ArrayLike] | None = None
     _process: FactorProcess | None = attrs.field(init=False, repr=False)
 
@@ -96,6 +99,10 @@ class Design:
         for name in ("covariates", "factor_mean", "observe"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise Dfa4silError(f"Design({name}=) takes a function; see help(Design).")
+        if self.events is not None:
+            if not isinstance(self.events, Events):
+                raise Dfa4silError("Design(events=) takes simulation.Events; see help(Events).")
+            self.events._associations(k)
         if self.observe is not None:
             check_signature("Design(observe=)", self.observe, "rng", "study", "truth")
         for name in ("parameters", "effects"):

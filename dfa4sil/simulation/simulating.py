@@ -50,13 +50,19 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     # were. The key keeps them apart from those of a fit with the same seed.
     parts = ("loadings", "visits", "covariates", "factors", "intercepts", "noise", "missing")
     root = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x51D,)))
-    rng = dict(zip([*parts, "observe", "depth"], root.spawn(len(parts) + 2), strict=True))
+    rng = dict(zip([*parts, "observe", "depth", "events"], root.spawn(len(parts) + 3), strict=True))
 
     loadings, subjects = _loadings(design, rng["loadings"]), _labels("s", n)
     visits = _visits(design, n, rng["visits"])
     covariates = _covariates(design, subjects, rng["covariates"])
     process = design._process_for(np.concatenate(visits))
-    factors, trajectories = _factors(design, process, visits, covariates, rng["factors"])
+    grid = edges = np.empty(0)
+    if design.truth_times is not None:
+        grid = distinct_times("truth_times", design.truth_times)
+    if design.events is not None:
+        edges = design.events._edges(min(v[0] for v in visits), max(v[-1] for v in visits))
+    extra = np.r_[grid, (edges[1:] + edges[:-1]) / 2]
+    factors, paths = _factors(design, process, visits, extra, covariates, rng["factors"])
     intercepts = _intercepts(design, covariates, rng["intercepts"])
 
     times, offsets, rows = _ragged(visits)
@@ -89,9 +95,10 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
     labels, names = loadings["factor"].to_numpy(), np.array(study.biomarkers, dtype=object)
     at_visits = xr.DataArray(factors, {"visit": np.arange(len(times)), "factor": labels})
     dense = None
-    if trajectories is not None:
-        grid = distinct_times("truth_times", design.truth_times)
-        dense = xr.DataArray(trajectories, {"subject": subjects, "time": grid, "factor": labels})
+    if len(grid):
+        dense = xr.DataArray(
+            paths[:, : len(grid)], {"subject": subjects, "time": grid, "factor": labels}
+        )
     truth = Truth(
         design=design,
         seed=seed,
@@ -103,6 +110,9 @@ def _simulate(design: Design, n: int, seed: int) -> tuple[Study, Truth]:
         intercepts=xr.DataArray(intercepts, {"subject": subjects, "biomarker": names}),
         trajectories=dense,
     )
+    if design.events is not None:
+        ended = design.events._ended(study, edges, paths[:, len(grid) :], rng["events"])
+        study, truth = observed(ended, study, truth)
     if design.observe is not None:
         study, truth = observed(design.observe(rng["observe"], study, truth), study, truth)
     if isinstance(likelihood, ScaleMixture):
@@ -162,23 +172,22 @@ def _factors(
     design: Design,
     process: FactorProcess,
     visits: list[Array],
+    extra: Array,
     covariates: pd.DataFrame,
     rng: np.random.Generator,
-) -> tuple[Array, Array | None]:
-    """The factors at the visits (N, k), and from the same draw those at `truth_times`."""
-    grid = None if design.truth_times is None else distinct_times("times", design.truth_times)
-    times, offsets, rows = _ragged(
-        visits if grid is None else [np.union1d(v, grid) for v in visits]
-    )
+) -> tuple[Array, Array]:
+    """The factors at the visits (N, k), and from the same draw at `extra` times (n, times, k)."""
+    grid, places = np.unique(extra, return_inverse=True)
+    times, offsets, rows = _ragged([np.union1d(v, grid) for v in visits] if len(grid) else visits)
     factors = process.draw(times, offsets, rng) * np.asarray(design.process_sd)
     if design.factor_mean is not None:
         mean = design.factor_mean(times.copy(), covariates.iloc[rows])
         factors += numbers("What Design(factor_mean=) returned", mean, factors.shape)
-    if grid is None:
-        return factors, None
+    if not len(grid):
+        return factors, np.empty((len(visits), 0, factors.shape[1]))
     seen = [np.isin(own, v) for own, v in zip(np.split(times, offsets[1:-1]), visits, strict=True)]
     dense = factors[np.isin(times, grid)].reshape(len(visits), len(grid), -1)
-    return factors[np.concatenate(seen)], dense
+    return factors[np.concatenate(seen)], dense[:, places]
 
 
 def _intercepts(design: Design, covariates: pd.DataFrame, rng: np.random.Generator) -> Array:

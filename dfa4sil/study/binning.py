@@ -8,7 +8,7 @@ import numpy as np
 from dfa4sil.study.censoring import merge_sides
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.merging import merge_covariates, merge_rows, run_starts
-from dfa4sil.study.steps import Step
+from dfa4sil.study.steps import Array, Step
 from dfa4sil.study.wording import count, listing
 
 if TYPE_CHECKING:
@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 
 def apply_binning(step: Step, study: "Study") -> "Study":
     """`study` with its visits merged, and a note of what that did."""
-    if step.biomarkers and not set(study.biomarkers) <= set(step.biomarkers):
-        return _bin_one_view(step, study)
     width, rule = step.settings["width"], step.settings["rule"]
     # Rounded first, or 0.3 / 0.1 = 2.9999999999999996 would fall a bin short.
     times = np.floor(np.round(study.times / width, 9)) * width + 0.0
+    reach = max(float((study.times - times).max()), 0.0), float(study.times.max())
+    steps = [attrs.evolve(step, reach=reach) if own is step else own for own in study.preparation]
+    study = attrs.evolve(study, preparation=tuple(steps))
+    if step.biomarkers and not set(study.biomarkers) <= set(step.biomarkers):
+        return _bin_one_view(step, study)
     starts, table = run_starts(study.visit_subjects, times), study.visit_covariates
     note = f"{step.label} turned {count(study.n_visits, 'visit')} into {starts.sum():,}."
     runs = table.groupby(np.cumsum(starts))
@@ -38,6 +41,16 @@ def apply_binning(step: Step, study: "Study") -> "Study":
         visit_covariates=merge_covariates(table, starts, rule),
         notes=(*study.notes, note),
     )
+
+
+def known_times(study: "Study") -> Array:
+    """When each visit's values were all known, (N,). A bin is dated at its start, and so later."""
+    times = study.times
+    for step in reversed(study.preparation):
+        if step.kind == "bin_times":
+            lag, last = step.reach or (step.settings["width"], np.inf)
+            times = np.minimum(times + lag, np.maximum(times, last))
+    return times
 
 
 def _bin_one_view(step: Step, study: "Study") -> "Study":

@@ -29,6 +29,8 @@ class Step:
         biomarkers: The biomarkers that it acts on, in the order of its arrays.
         settings: Plain values that JSON can hold.
         arrays: Coefficients or score tables.
+        reach: For "bin_times", how long after its bin's start any merged visit came, and the time
+            of the last of all. It describes the study at hand, and is no part of the step.
     """
 
     kind: str
@@ -38,6 +40,7 @@ class Step:
     arrays: dict[str, Any] = attrs.field(
         factory=dict, eq=attrs.cmp_using(eq=_same_arrays), hash=False
     )
+    reach: tuple[float, ...] = attrs.field(default=(), eq=False)
 
     def __repr__(self) -> str:
         return f"Step({self.label})"

@@ -66,7 +66,7 @@ def study_to_dataset(study: Study) -> xr.Dataset:
             name = f"step_{j}_{key}"
             variables[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array.copy())
         fields = {key: getattr(step, key) for key in ("kind", "label", "biomarkers", "settings")}
-        steps.append({**fields, "arrays": list(step.arrays)})
+        steps.append({**fields, "arrays": list(step.arrays), "reach": step.reach})
     subjects = np.array(study.subjects, dtype=object)
     record = {field: getattr(study, field) for field in _FIELDS}
     return xr.Dataset(
@@ -104,7 +104,8 @@ def study_from_dataset(dataset: xr.Dataset) -> Study:
                 raise ValueError(f"unknown step {entry['kind']!r}")
             arrays = {key: np.array(dataset[f"step_{j}_{key}"].values) for key in entry["arrays"]}
             names = tuple(entry["biomarkers"])
-            steps.append(Step(entry["kind"], entry["label"], names, entry["settings"], arrays))
+            held = entry["settings"], arrays, tuple(entry.get("reach", ()))
+            steps.append(Step(entry["kind"], entry["label"], names, *held))
         return Study(
             subjects=subjects,
             biomarkers=[str(name) for name in dataset["biomarker"].values],

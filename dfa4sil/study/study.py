@@ -23,6 +23,7 @@ from dfa4sil.study.covariates import (
 )
 from dfa4sil.study.description import describe, headline, study_as_html
 from dfa4sil.study.identifiers import as_identifier, resolve_identifiers
+from dfa4sil.study.landmark import rows_until, subject_times, too_early
 from dfa4sil.study.merging import RULES, run_starts
 from dfa4sil.study.regression import apply_regression, learn_regression
 from dfa4sil.study.steps import Step
@@ -216,6 +217,25 @@ class Study:
             )
         if biomarkers is not None:
             study = study._reindexed([self.biomarkers[g] for g in self._columns(biomarkers)])
+        return study
+
+    def until(self, time: float | str) -> "Study":
+        """The visits up to and at a time. Subjects with none are dropped, with a note.
+
+        A bin is kept only if it had ended by then. Steps such as normal scores keep what they
+        learnt from later visits, so call this first.
+
+        Args:
+            time: In the study's unit, or the name of a covariate with each subject's.
+        """
+        if not len(rows := rows_until(self, subject_times(self, time))):
+            raise Dfa4silError(too_early(self, f"until({time!r})"))
+        study = self._take(rows)
+        if gone := sorted(set(self.subjects) - set(study.subjects)):
+            note = (
+                f"Dropped {count(len(gone), 'subject')} with no visit by {time}: {listing(gone)}."
+            )
+            return study._dropped(note)
         return study
 
     def transform(

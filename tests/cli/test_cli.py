@@ -95,6 +95,11 @@ def test_the_demo_runs_twice(run, tmp_path, monkeypatch):
     assert status == 0
     assert "Mayo Clinic" in out
     assert "preset=robust" in out
+    assert "hazard ratio" in out
+    assert "3-fold cross-validation" in out
+    page = (tmp_path / "dfa4sil-demo" / names[0]).read_text("utf-8")
+    assert "Observed over expected" in page
+    assert "left out. " not in page
     written = sorted((tmp_path / "dfa4sil-demo").iterdir())
     assert [path.name for path in written] == names
     assert all(path.stat().st_size > 10_000 for path in written)

@@ -10,6 +10,7 @@ import attrs
 from matplotlib import style
 from matplotlib.figure import Figure
 
+from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
@@ -26,6 +27,8 @@ class Request:
     top: int
     pathways: Any
     edges: Any
+    outcome: Survival | Predictor | None
+    validation: Validation | None
 
 
 @attrs.frozen
