@@ -11,7 +11,7 @@ from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import check_view
-from dfa4sil.plots.sections import checks, data, factors, groups, machinery, relations
+from dfa4sil.plots.sections import checks, data, factors, groups, machinery, model_checks, relations
 from dfa4sil.plots.sections.opening import opening
 from dfa4sil.plots.sections.outcome import check_outcome
 from dfa4sil.plots.sections.outcome import outcome as outcome_section
@@ -39,6 +39,7 @@ _PARTS: dict[str, list[Callable[[Request], Section]]] = {
         data.data,
         data.measuring,
         checks.checks,
+        model_checks.model_checks,
     ],
     "For the statistician": [
         machinery.methods,

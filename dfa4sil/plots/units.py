@@ -29,11 +29,20 @@ def _steps(study: Study, g: int) -> tuple[list[Step], list[Step]]:
     return steps[:cut], steps[cut:]
 
 
+def _bracket(steps: list[Step]) -> str:
+    return f" ({', '.join(_WORDS.get(step.kind, step.kind) for step in steps)})" * bool(steps)
+
+
+def kept_steps(study: Study, g: int) -> str:
+    """What `undo_steps` leaves done, as " (clr)", or nothing."""
+    return _bracket(_steps(study, g)[0])
+
+
 def scale_label(study: Study, g: int, original: bool) -> tuple[str, bool]:
     """The label of biomarker g's axis, and whether that axis should be logarithmic."""
     (kept, undone), name = _steps(study, g), canvas.plain(study.biomarkers[g], 50)
     if shown := kept if original else kept + undone:
-        return f"{name} ({', '.join(_WORDS.get(step.kind, step.kind) for step in shown)})", False
+        return name + _bracket(shown), False
     return name, bool(undone) and undone[0].kind == "log" and not undone[0].settings
 
 

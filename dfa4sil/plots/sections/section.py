@@ -15,6 +15,9 @@ from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.plots import canvas
 from dfa4sil.results import Fit
 
+# The false discovery rate under which the report calls a result clear.
+FALSE_DISCOVERIES = 0.05
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Request:
