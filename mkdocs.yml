@@ -22,6 +22,8 @@ nav:
       - measurements.md
       - prior-knowledge.md
       - interpreting.md
+      - relations.md
+      - model-checks.md
       - plots.md
       - command-line.md
   - Method:

@@ -24,7 +24,7 @@ from dfa4sil.cli.commands import app
 matplotlib.use("agg")
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["quickstart", "two-hospitals", "tutorial", "application"]
+PAGES = ["quickstart", "two-hospitals", "tutorial", "application", "model-checks"]
 BLOCK = re.compile(
     r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.DOTALL | re.MULTILINE
 )
@@ -120,6 +120,15 @@ def test_the_application():
     assert agreement["proposed"] == pytest.approx(agreement["comparator"], abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_model_checks():
+    found = execute("model-checks")
+    worst = found["worst"].iloc[0]
+    assert (worst["subject"], worst["time"], worst["biomarker"]) == ("93", 695, "protime")
+    assert worst["residual"] == pytest.approx(14, abs=0.5)
+    assert np.exp(worst["expected"]) == pytest.approx(11, abs=0.6)
+
+
 def fetch_infants(folder):
     shutil.copy(Path(folder) / "omics" / "infant" / "visits.csv.gz", "infant.csv.gz")
 
@@ -138,7 +147,9 @@ def test_two_assays_in_python_and_in_the_shell(reference_data):
     assert dfa4sil.load("infant.nc").loadings().equals(found["fit"].loadings())
 
 
-@pytest.mark.parametrize("page", ["two-assays", "quickstart", "command-line"])
+@pytest.mark.parametrize(
+    "page", ["two-assays", "quickstart", "command-line", "model-checks", "relations"]
+)
 def test_the_shell_commands_parse(page):
     text = (DOCS / f"{page}.md").read_text("utf-8").replace("\\\n", "")
     commands = re.findall(r"^dfa4sil (.*)", text, re.MULTILINE)

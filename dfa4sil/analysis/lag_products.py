@@ -14,10 +14,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.specification import design_matrix
 from dfa4sil.prediction.conditioning import Draw
-from dfa4sil.prediction.scores import Scorer
 from dfa4sil.results.contents import Contents
+from dfa4sil.results.deviations import deviations
 
 _KNOTS = 30
 # Each only bounds the cost: longer series are cut, and more clusters are merged.
@@ -69,7 +68,7 @@ class Series:
         owners, used = owners[study.visit_subjects], np.concatenate([[], *pieces]).astype(int)
         clusters = np.full(study.n_visits, -1)
         clusters[used] = np.unique(owners[used], return_inverse=True)[1] % _MOST_CLUSTERS
-        scores, errors = _scores(held, draw, weights[study.visit_subjects])
+        scores, errors = _scores(held, weights[study.visit_subjects])
         return cls(held, draw, runs, clusters, scores, errors, lags, knots)
 
     def _batches(self) -> Iterator[Integers]:
@@ -116,27 +115,14 @@ class Series:
         return products, information
 
 
-def _scores(held: Contents, draw: Draw, weights: Array) -> tuple[Array, Array]:
-    """Bartlett's scores and their errors, less the fit's mean and any course that it missed."""
-    draws, study, residual = held.draws, held.cohort.study, held.draws.plugin("residual")
-    times, covariates = draws.units.times(held.cohort.model_times), study.covariates_by_visit
-    values = draws.units.values(draws.measurement.tamed(study))
-    if draw.effects is not None:
-        design = np.nan_to_num(draws.measurement.adjustment.design(covariates))
-        values = values - draw.effects[0] - design @ draw.effects[1:]
-    if (lines := residual.trend(draw.residual, times)) is not None:
-        values = values - lines
-    serial = residual.serial(draw.residual, np.zeros(1))
-    variance = sum(residual.variances(draw.residual)) + (0.0 if serial is None else serial)
-    scorer = Scorer.of(draw.loadings, ~np.isnan(values) / variance)
-    scores = (
-        scorer.scores(values) - design_matrix(draws.plugin("mean"), times, covariates) @ draw.mean
-    )
-    errors = np.where(np.isnan(scores), _UNSEEN, np.einsum("vaa->va", scorer.covariance))
+def _scores(held: Contents, weights: Array) -> tuple[Array, Array]:
+    """The factors' deviations, less any course that the fit's mean missed, and their errors."""
+    study, (scores, errors) = held.cohort.study, deviations(held.draws, held.cohort)
+    errors = np.where(np.isnan(scores), _UNSEEN, errors)
     scores, splines = np.nan_to_num(scores), _splines(study.times)
     for own, root in zip(scores.T, np.sqrt(weights / (1 + errors.T)), strict=True):
         own -= splines @ np.linalg.lstsq(splines * root[:, None], own * root)[0]
-    return (scores * (errors < _UNSEEN))[:, draw.order] * draw.sign, errors[:, draw.order]
+    return scores * (errors < _UNSEEN), errors
 
 
 def _splines(times: Array) -> Array:

@@ -8,7 +8,8 @@ from scipy.special import chdtrc, stdtr
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import Specification
-from dfa4sil.prediction.scores import Scorer
+from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.results.deviations import deviations
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws
 
@@ -19,7 +20,7 @@ _FALSE_ALARM, _LEAST_SHARE = 0.01, 0.02
 
 
 def timing_doubts(draws: Draws, spec: Specification) -> list[Doubt]:
-    study, residuals = spec.study, _residuals(draws, spec)
+    study, residuals = spec.study, deviations(draws, Cohort(spec.study, spec.times))[0]
     ranks = np.searchsorted(np.sort(study.times), study.times)
     bins = np.unique(ranks * _BINS // len(ranks), return_inverse=True)[1]
     closeness, subjects = _closeness(study.times, study.offsets, bins), study.visit_subjects
@@ -42,25 +43,6 @@ def timing_doubts(draws: Draws, spec: Specification) -> list[Doubt]:
             figures = {"share": share[which].max(), "p": p[which].min()}
             doubts.append(Doubt(kind, np.flatnonzero(which) + 1, figures, text))
     return doubts
-
-
-def _residuals(draws: Draws, spec: Specification) -> Array:
-    """The factors' unshrunken scores, less their mean, (visits, k)."""
-    draw, residual, study = draws.typical(), draws.plugin("residual"), spec.study
-    values = spec.units.values(spec.measurement.tamed(study))
-    if draw.effects is not None:
-        design = np.nan_to_num(spec.measurement.adjustment.design(study.covariates_by_visit))
-        values = values - draw.effects[0] - design @ draw.effects[1:]
-    if (trend := residual.trend(draw.residual, spec.units.times(spec.times))) is not None:
-        values = values - trend
-    variance, serial = (
-        sum(residual.variances(draw.residual)),
-        residual.serial(draw.residual, np.zeros(1)),
-    )
-    scorer = Scorer.of(
-        draw.loadings, ~np.isnan(values) / (variance + (0 if serial is None else serial))
-    )
-    return (scorer.scores(values) - spec.design @ draw.mean)[:, draw.order]
 
 
 def _centred(values: Array, classes: Integers) -> Array:
