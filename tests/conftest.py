@@ -1,8 +1,12 @@
+import gc
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+# With numba and pandas loaded, each search for cycles walks millions of objects.
+gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_addoption(parser):
@@ -32,6 +36,12 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if item.config.getoption("--reseed") is not None and item.get_closest_marker("processes"):
         pytest.skip("--reseed does not reach other processes")
+
+
+@pytest.fixture
+def text_only(monkeypatch):
+    """For a test of a report's words: its figures are made, but not laid out and saved."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture(scope="session")

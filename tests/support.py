@@ -31,6 +31,13 @@ def quick_fit(study, k=2, **options):
     return quiet_fit(study, k, **(QUICK | options))
 
 
+def quick_only(cases, *quick):
+    """Parameters for pytest, of which all but these are marked slow."""
+    import pytest  # scripts that the tests start use this module too
+
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def small_table(n=30, p=8, seed=0, missing=0.1, visits=(1, 6)):
     """Two smooth factors on alternate biomarkers, at continuous times."""
     rng = np.random.default_rng(seed)

@@ -96,6 +96,7 @@ def error_with_three_biomarkers(seed):
     return np.abs(estimate.values - truth.cross_correlation.values)[np.triu_indices(4, 1)].mean()
 
 
+@pytest.mark.slow
 def test_a_factor_with_three_biomarkers_of_which_one_is_pure():
     """The sparsest rotation is the wrong one here; only the kernel can tell."""
     assert sum(error_with_three_biomarkers(seed) < 0.08 for seed in range(4)) >= 3

@@ -68,6 +68,7 @@ def fetch_zoodsma(reference_data):
     shutil.copy(Path(reference_data) / "published" / "zoodsma.RData", ".")
 
 
+@pytest.mark.slow
 def test_two_hospitals(reference_data):
     pytest.importorskip("rdata")
     fetch_zoodsma(reference_data)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -18,8 +19,20 @@ OUTSIDE = ("PYTHONPATH", "NUMBA_CACHE_DIR")
 UNDER_WAY = shutil.ignore_patterns("*.lock", "*.part")
 
 
+def test_the_wheel_holds_every_file_of_both_packages(tmp_path, monkeypatch):
+    from hatchling.build import build_wheel
+
+    monkeypatch.chdir(ROOT)
+    with zipfile.ZipFile(tmp_path / build_wheel(str(tmp_path))) as wheel:
+        held = set(wheel.namelist())
+    for package in (ROOT / "dfa4sil", ROOT / "plugins/dfa4sil_plugins"):
+        files = [p for p in package.rglob("*") if p.is_file() and "__pycache__" not in p.parts]
+        assert {path.relative_to(package.parent).as_posix() for path in files} <= held
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="uses the layout of a POSIX environment")
-@pytest.mark.parametrize("cache", ["borrowed", pytest.param("empty", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cache", ["borrowed", "empty"])
 def test_the_demo_runs_from_the_wheel_and_compiles_once(cache, tmp_path):
     def run(*command):
         environment = {key: value for key, value in os.environ.items() if key not in OUTSIDE}

@@ -196,7 +196,13 @@ def test_a_mean_may_follow_a_covariate_by_visit(clean):
 
 
 @pytest.mark.parametrize(
-    "fitter", [exact_fit, lambda study: quick_fit(study, engine=StEM(iterations=30))]
+    "fitter",
+    [
+        exact_fit,
+        pytest.param(
+            lambda study: quick_fit(study, engine=StEM(iterations=30)), marks=pytest.mark.slow
+        ),
+    ],
 )
 def test_a_late_assay_has_its_centre_estimated(fitter):
     pairs = [measured.late_assays(seed, 60) for seed in range(8)]

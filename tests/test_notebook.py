@@ -58,6 +58,7 @@ print(counts)
 """
 
 
+@pytest.mark.slow
 def test_each_figure_is_shown_once(tmp_path, monkeypatch):
     pytest.importorskip("IPython")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

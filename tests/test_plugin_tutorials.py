@@ -10,7 +10,7 @@ import dfa4sil
 from dfa4sil import interfaces
 from dfa4sil.interfaces import registry
 from dfa4sil.model.factors.covariance import PRIOR_SD
-from support import quick_fit
+from support import quick_fit, quick_only
 
 DOCS = Path(__file__).parents[1] / "docs"
 RELEASES = Path(__file__).parent / "release"
@@ -21,11 +21,14 @@ def blocks(page):
 
 
 def editions(guide):
-    """The guide's code today and in each release. Code that has not changed is run once."""
+    """The guide's code today and in each release. Code that has not changed is run once.
+
+    The older editions are marked slow.
+    """
     found = {"\n".join(blocks(f"{guide}.md")): "today"}
     for frozen in sorted(RELEASES.glob(f"*/{guide}.txt")):
         found.setdefault(frozen.read_text("utf-8"), frozen.parent.name)
-    return pytest.mark.parametrize("code", found, ids=found.values())
+    return pytest.mark.parametrize("code", quick_only(found, next(iter(found))), ids=found.values())
 
 
 @pytest.fixture

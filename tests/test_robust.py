@@ -72,6 +72,7 @@ def test_a_surplus_factor_is_unstable_and_last(study):
         assert new["lower"][1, 2] == pytest.approx(-old["upper"][0, 1].item())
 
 
+@pytest.mark.slow
 def test_a_factor_of_one_biomarker_is_doubted_however_stable():
     for seed in range(6):
         fit = quiet_fit(as_study(small_table(n=24, seed=seed)), 7, **FEW)
@@ -249,7 +250,10 @@ def test_the_example_of_dgp4lcf(reference_data):
     assert recovery(reference_data, fit)[0] <= 0.05
 
 
-@pytest.mark.parametrize(("name", "k", "one_gp"), [("tongji", 8, 0.461), ("pbcseq", 3, 0.421)])
+@pytest.mark.parametrize(
+    ("name", "k", "one_gp"),
+    [pytest.param("tongji", 8, 0.461, marks=pytest.mark.slow), ("pbcseq", 3, 0.421)],
+)
 def test_it_predicts_as_well_as_one_gp_a_biomarker(reference_data, name, k, one_gp):
     _, error, coverage = hold_out(reference_data, f"{name}/train.csv", k, **FEW | {"resamples": 0})
     assert error <= one_gp
@@ -258,6 +262,7 @@ def test_it_predicts_as_well_as_one_gp_a_biomarker(reference_data, name, k, one_
 
 @pytest.mark.usefixtures("reference_data")
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
+@pytest.mark.slow
 def test_the_factors_of_breda_come_back():
     found = []
     for seed in range(8):

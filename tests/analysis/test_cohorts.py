@@ -16,7 +16,12 @@ from studies import outcome, unseen_subjects
 
 @pytest.mark.filterwarnings("ignore::dfa4sil.Dfa4silWarning")
 @pytest.mark.parametrize(
-    "page", [pytest.param("choosing", marks=pytest.mark.slow), "interpreting", "prior-knowledge"]
+    "page",
+    [
+        pytest.param("choosing", marks=pytest.mark.slow),
+        pytest.param("interpreting", marks=pytest.mark.slow),
+        "prior-knowledge",
+    ],
 )
 def test_the_examples_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)

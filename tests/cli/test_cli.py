@@ -269,6 +269,7 @@ def test_options_in_messages_become_flags(python, shell):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C is sent differently there")
 @pytest.mark.processes
+@pytest.mark.slow
 def test_ctrl_c_is_quiet_and_the_same_command_resumes(run, tmp_path):
     words = [*FIT, *SHORT[:-1], "stem:iterations=150", "--no-figure", "--seed", 5]
     resumable = [*map(str, words), "--checkpoint", "run.ckpt", "--output", "resumed.nc"]

@@ -36,7 +36,7 @@ def _always_save(monkeypatch):
     [
         {"engine": StEM(max_iterations=70)},
         {"engine": MCEM(w=2, sample_size=4, thin=2), "residual": "drift", "mean": "trend"},
-        {"engine": Bayes(), "prior": "horseshoe"},
+        pytest.param({"engine": Bayes(), "prior": "horseshoe"}, marks=pytest.mark.slow),
     ],
     ids=["stem", "mcem", "bayes"],
 )

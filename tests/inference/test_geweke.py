@@ -9,9 +9,10 @@ import pytest
 from dfa4sil.inference.gibbs import moves
 from dfa4sil_plugins.priors import SpikeSlab
 from geweke import BOUND, RATE, RESIDUALS, SHAPE, Joint
+from support import quick_only
 
 
-@pytest.mark.parametrize("residual", RESIDUALS)
+@pytest.mark.parametrize("residual", quick_only(RESIDUALS, "intercept"))
 def test_sweep_keeps_the_joint_distribution(residual):
     assert Joint(RESIDUALS[residual]).largest_z(16_000) < BOUND
 
@@ -22,6 +23,7 @@ def test_fails_when_the_mean_is_left_out_as_in_the_paper():
     assert joint.largest_z(2000) > BOUND
 
 
+@pytest.mark.slow
 def test_sweep_is_right_for_a_prior_that_does_not_name_its_slab(monkeypatch):
     monkeypatch.setattr(SpikeSlab, "slab", lambda self: None)
     assert Joint(RESIDUALS["white"]).largest_z(8000) < BOUND
@@ -54,6 +56,7 @@ def largest_z_of_moves():
     return Joint(RESIDUALS["white"], level=(5, 5, 0)).largest_z_of_moves(16_000)
 
 
+@pytest.mark.slow
 def test_moves_keep_the_joint_distribution():
     assert largest_z_of_moves() < BOUND
 

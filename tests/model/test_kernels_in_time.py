@@ -181,6 +181,7 @@ def test_uneven_visits_are_not_taken_for_a_misfit(switched, engine):
     assert fit.diagnostics()["kernel_misfit"] < 0.1
 
 
+@pytest.mark.usefixtures("text_only")
 def test_a_pooled_correlation_says_so_wherever_it_is_shown(switched, tmp_path):
     moved = np.ptp(switched.cross_correlation(at=[10, 30])["estimate"][:, 0, 1].to_numpy())
     switched.save(tmp_path / "fit.nc")

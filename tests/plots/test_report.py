@@ -78,6 +78,7 @@ def test_in_a_browser_every_figure_shows_and_no_request_leaves(page):
     assert "<script>alert(1)</script>" in text
 
 
+@pytest.mark.usefixtures("text_only")
 def test_a_fit_whose_kernel_is_not_installed_gives_what_it_can(fitted, tmp_path):
     tree, settings = fitted.to_datatree(), fitted.settings
     settings["kernel"] |= {"name": "lost", "package": "elsewhere"}
@@ -101,6 +102,7 @@ def test_one_factor_one_visit_each_and_no_covariates(raw, short_fit, tmp_path):
     ("options", "message"),
     [({"by": "arm"}, "no covariate 'arm'"), ({"top": 0}, "top"), ({"pathways": "no.gmt"}, "gmt")],
 )
+@pytest.mark.usefixtures("text_only")
 def test_a_bad_option_is_an_error_and_keeps_the_old_file(fitted, tmp_path, options, message):
     path = tmp_path / "r.html"
     path.write_text("old")

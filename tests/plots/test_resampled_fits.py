@@ -97,6 +97,7 @@ def test_stability_cannot_be_drawn_without_refits(fitted):
         plots.stability(fitted)
 
 
+@pytest.mark.usefixtures("text_only")
 def test_the_report(resampled, tmp_path):
     text = resampled.report(tmp_path / "report.html").read_text("utf-8")
     assert "<h2>Stable factors: 2 of 3" in text

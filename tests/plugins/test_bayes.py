@@ -71,6 +71,7 @@ def test_nothing_adapts_after_the_warm_up(chain):
     np.testing.assert_equal(chain.memory, tuned)
 
 
+@pytest.mark.slow
 def test_correlations_and_delays_have_intervals_whatever_the_workers():
     def covariance(s, t):
         lags = (s - t)[:, None, None] - np.array([[0, -3], [3, 0]])

@@ -100,7 +100,7 @@ def test_uncorrelated_factors_do_not_start_on_a_saddle(kernel, k):
 @pytest.mark.parametrize(
     "kernel",
     [
-        DelayedConvolution(shared=3),
+        pytest.param(DelayedConvolution(shared=3), marks=pytest.mark.slow),
         Coregionalisation(components=1, shape="matern12", nugget=False),
         Coregionalisation(components=3, shape="matern52"),
         Coregionalisation(shape="squared_exponential"),

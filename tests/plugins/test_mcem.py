@@ -71,6 +71,7 @@ def test_a_run_cut_short_says_so():
     assert "Raise its `max_iterations`" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_it_agrees_with_stem():
     stem, mcem = (fit(engine).align_to(TRUTH) for engine in ("stem", "mcem"))
     assert abs(stem.cross_correlation() - mcem.cross_correlation())["estimate"].max() < 0.03

@@ -8,7 +8,7 @@ from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.priors import Horseshoe
 
 
-@pytest.mark.parametrize("strength", [0.0, 30.0])
+@pytest.mark.parametrize("strength", [pytest.param(0.0, marks=pytest.mark.slow), 30.0])
 def test_the_horseshoe_matches_importance_sampling_from_its_definition(strength):
     prior, rng = Horseshoe(global_scale=0.2, slab_sd=0.7), np.random.default_rng(0)
     precision = strength * np.tile([[1.0, 0.6], [0.6, 1.0]], (2, 1, 1))

@@ -258,6 +258,7 @@ def test_the_example_of_dgp4lcf(reference_data):
     assert 0.93 <= coverage <= 0.97
 
 
+@pytest.mark.slow
 def test_the_paper_s_design():
     found = []
     for seed in range(7):

@@ -53,15 +53,13 @@ def stopped(call, when):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 """
 AT_EVERY_MOMENT = """
-def call():
-    return {call}
-
-call()
-for moment in itertools.count():
-    calls = itertools.count()
-    if not stopped(call, lambda frame: next(calls) == moment):
-        break
-print(moment)
+for call in (lambda: draw(np.random.default_rng(0)), lambda: arrays(3), lambda: named(3)):
+    call()
+    for moment in itertools.count():
+        calls = itertools.count()
+        if not stopped(call, lambda frame: next(calls) == moment):
+            break
+    print(moment)
 """
 WHILE_LLVM_ASKS_FOR_THE_CODE = """
 def asks(frame):
@@ -94,10 +92,8 @@ def heard():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize("call", ["draw(np.random.default_rng(0))", "arrays(3)", "named(3)"])
-def test_ctrl_c_at_any_moment_of_a_call_is_a_keyboard_interrupt(run, call):
-    (moments,), _ = run(AT_EVERY_MOMENT.format(call=call))
-    assert int(moments) > 2
+def test_ctrl_c_at_any_moment_of_a_call_is_a_keyboard_interrupt(run):
+    assert [int(moments) > 2 for moments in run(AT_EVERY_MOMENT)[0]] == [True] * 3
 
 
 def test_ctrl_c_while_code_is_compiled_or_loaded_leaves_it_usable(run):

@@ -120,6 +120,7 @@ def test_an_interrupted_study_resumes_and_grows_and_repeats_nothing(tmp_path):
     xr.testing.assert_equal(untimed(resumed), untimed(compare(settings, replicates=5)))
 
 
+@pytest.mark.slow
 def test_a_killed_script_resumes_and_leaves_no_process(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import runpy\ntests = runpy.run_path({__file__!r})\n"

@@ -14,12 +14,32 @@ from dfa4sil_plugins.priors import Guided, SpikeSlab
 from dfa4sil_plugins.residuals import Drift, White
 from dfa4sil_plugins.time_grids import Exact, ReferenceGrid
 from outside_priors import MaskInDraw, MaskInMixture
+from support import quick_only
 
 BUILT_IN = dfa4sil.plugins().query("package == 'dfa4sil'")
+# Each kind keeps a quicker member in the default run.
+LONG = {
+    "bayes",
+    "mcem",
+    "horseshoe",
+    "soft_spike",
+    "guided",
+    "drift",
+    "white",
+    "counts",
+    "student_t",
+    "cp_delay",
+}
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("kind", "name"), BUILT_IN[["kind", "name"]].to_numpy().tolist())
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        pytest.param(kind, name, marks=[pytest.mark.slow] * (name in LONG))
+        for kind, name in BUILT_IN[["kind", "name"]].to_numpy()
+    ],
+)
 def test_every_built_in_passes(kind, name):
     passed = getattr(testing, f"check_{kind}")(name)
     assert passed[-2:] == ["recovery", "saving and loading"]
@@ -48,6 +68,7 @@ class BreaksItsPromise(MaskInDraw):
     symmetric_hyperprior = True
 
 
+@pytest.mark.slow
 def test_priors_that_treat_factors_differently():
     assert "the factors' labels" in testing.check_prior(MaskInMixture(MASK), steps=500)
     guided = Guided(pathways={"one": list("abcd"), "two": list("efgh")}, outside=0)
@@ -253,7 +274,7 @@ BROKEN = {
 }
 
 
-@pytest.mark.parametrize("plugin", BROKEN)
+@pytest.mark.parametrize("plugin", quick_only(BROKEN, *BROKEN.keys() - {TooChoosy}))
 def test_a_broken_plugin_is_told_its_fault(plugin):
     with pytest.raises(testing.CheckFailed, match=BROKEN[plugin]) as caught:
         getattr(testing, f"check_{plugin.kind}")(plugin)

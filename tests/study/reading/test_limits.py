@@ -83,14 +83,21 @@ def within_limits(path):
 @pytest.mark.parametrize(
     ("write", "megabytes", "words"),
     [
-        (many_cells, 300, "cells; the limit is 50,000,000"),
+        pytest.param(many_cells, 300, "cells; the limit is 50,000,000", marks=pytest.mark.slow),
         (many_columns, 100, "the limit is 200,000"),
-        (many_bytes, 100, "limit of 500 MB"),
-        (packed_text, 700, "unpacked, is larger than the limit of 500 MB"),
+        pytest.param(many_bytes, 100, "limit of 500 MB", marks=pytest.mark.slow),
+        pytest.param(
+            packed_text, 700, "unpacked, is larger than the limit of 500 MB", marks=pytest.mark.slow
+        ),
         (long_and_sparse, 100, "7,100 visits by 7,100 biomarkers"),
         (packed_workbook, 100, "unpacked, is larger than the limit of 500 MB"),
         (far_cell, 100, "row 1,048,576 and column 16,384"),
-        (stray_cell, 1000, "row 1,048,576 and column 45.*Delete stray cells"),
+        pytest.param(
+            stray_cell,
+            1000,
+            "row 1,048,576 and column 45.*Delete stray cells",
+            marks=pytest.mark.slow,
+        ),
         (within_limits, 100, "memory"),
     ],
 )
