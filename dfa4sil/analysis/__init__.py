@@ -22,17 +22,20 @@ from dfa4sil.analysis.redundancy import redundant_biomarkers
 from dfa4sil.analysis.replication import Replication, replicate
 from dfa4sil.analysis.residuals import worst_cells
 from dfa4sil.analysis.subjects import subject_summaries
+from dfa4sil.analysis.tests.association import Associations, associate
 from dfa4sil.refits.choice import cross_validation_table
 from dfa4sil.refits.search import PENALTIES
 from dfa4sil.study.reading.pathways import read_edges, read_gmt
 
 __all__ = [
     "PENALTIES",
+    "Associations",
     "Enrichment",
     "Predictor",
     "Replication",
     "Survival",
     "Validation",
+    "associate",
     "compare_models",
     "cross_validate",
     "cross_validation_table",

@@ -34,6 +34,12 @@ def subject_groups(
             cut point belongs below it.
     """
     check_study(study)
+    if isinstance(by, str) and by in study.visit_covariates:
+        raise Dfa4silError(
+            f"{quote(by)} changes from visit to visit, so it cannot divide the subjects into "
+            f"groups. Test it with analysis.associate, or fit with mean=Trend(by={by!r}) and read "
+            "its curves with mean_trajectories."
+        )
     column = covariate(study, by)
     kind, values = covariate_kind(column), column.dropna()
     if values.empty:
@@ -104,3 +110,14 @@ def follow_up_ends(study: Study, follow_up: str | None = "last_visit") -> Array:
             f'{listing(column.dropna().unique(), 3)}. Name another covariate, or "last_visit".'
         )
     return np.where(np.isnan(ends), last, ends)
+
+
+def typical_visit(study: Study) -> pd.DataFrame:
+    """One row, with each covariate's median or commonest value."""
+    row = study.covariates_by_visit.iloc[[0]].set_axis(["asked for"])
+    for name, column in (*study.covariates.items(), *study.visit_covariates.items()):
+        if len(seen := column.dropna()):
+            number = covariate_kind(column) == "number"
+            typical = seen.quantile(0.5, interpolation="lower") if number else seen.mode().iloc[0]
+            row[name] = pd.Series([typical], row.index, dtype=column.dtype)
+    return row
