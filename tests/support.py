@@ -2,6 +2,7 @@
 
 import warnings
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -139,3 +140,13 @@ def dense_precisions(chain):
 def residual_trend(residual, parameters, times):
     trend = residual.trend(parameters, times)
     return 0.0 if trend is None else trend
+
+
+def with_columns(fit, by_visit=None, **by_subject):
+    """The same fit, with further covariates or other values of them."""
+    study = attrs.evolve(
+        fit.study,
+        covariates=fit.study.covariates.assign(**by_subject),
+        visit_covariates=fit.study.visit_covariates.assign(**by_visit or {}),
+    )
+    return dfa4sil.Fit(fit._tree, study, fit._plugins)

@@ -1,7 +1,7 @@
 """Tidy tables of a fit, and files that are safe to open in a spreadsheet."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,7 @@ def write_tables(tables: dict[str, pd.DataFrame], folder: Path) -> list[Path]:
     """Write all of `tidy_tables` or none, so that a folder never mixes two fits unnoticed."""
     left = [folder / f"{name}.csv" for name in _OCCASIONAL if name not in tables]
     left = [path for path in left if path.exists() and (folder / "loadings.csv").exists()]
+    left *= "loadings" in tables
     written = _write({folder / f"{name}.csv": _csv(table) for name, table in tables.items()})
     if left:
         warn(
@@ -94,7 +95,12 @@ def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
 
 
 def tidy_tables(
-    fit: Fit, *, times: ArrayLike | None = None, by: str | None = None, level: float = 0.95
+    fit: Fit,
+    *,
+    times: ArrayLike | None = None,
+    by: str | None = None,
+    adjust: str | Sequence[str] | None = None,
+    level: float = 0.95,
 ) -> dict[str, pd.DataFrame]:
     """A fit's results as tables with one row for each estimate.
 
@@ -102,6 +108,7 @@ def tidy_tables(
         fit: The fitted model.
         times: Those of the trajectories. The default is an even grid over the study.
         by: A covariate, for the table `groups`.
+        adjust: Covariates that its curves are adjusted for.
         level: The probability within the intervals.
 
     Returns:
@@ -115,7 +122,9 @@ def tidy_tables(
     check_fit(fit)
     grid, tables = time_points(fit.study, times), {}
     # First, as a misspelt covariate should be refused before the slow work.
-    groups = None if by is None else group_trajectories(fit, by, grid, level=level)
+    if adjust and by is None:
+        raise Dfa4silError("adjust= needs by=, the covariate whose groups are compared.")
+    groups = None if by is None else group_trajectories(fit, by, grid, adjust=adjust, level=level)
     scaled = fit.loadings(standardized=True, level=level).drop_vars("inclusion")
     scaled = scaled.rename({name: f"standardized_{name}" for name in scaled})
     tables["loadings"] = _tidy(fit.loadings(level=level).assign(scaled))
@@ -178,6 +187,7 @@ def export_tables(
     *,
     times: ArrayLike | None = None,
     by: str | None = None,
+    adjust: str | Sequence[str] | None = None,
     level: float = 0.95,
 ) -> list[Path]:
     """Write each of `tidy_tables` as NAME.csv in a folder, which is made if need be.
@@ -187,7 +197,7 @@ def export_tables(
     check_fit(fit)
     home = _folder(folder)
     check_writable(home / "loadings.csv")
-    return write_tables(tidy_tables(fit, times=times, by=by, level=level), home)
+    return write_tables(tidy_tables(fit, times=times, by=by, adjust=adjust, level=level), home)
 
 
 def export_metaboanalyst(

@@ -11,6 +11,7 @@ from cyclopts import Parameter
 
 import dfa4sil
 from dfa4sil.cli import (
+    associating,  # noqa: F401
     checking,  # noqa: F401  (adds its commands)
     measuring,
     outcomes,
@@ -160,7 +161,7 @@ def fit(
         options["penalty"] = values.penalty(penalty)
     ends = None if follow_up == "last_visit" else follow_up
     study = preparing.read(
-        table, reading, by, ends, _mean_by(options), *measuring.covariates(options)
+        table, reading, by, ends, *_mean_by(options), *measuring.covariates(options)
     )
     view = given(by=by, follow_up=follow_up)
     if view:
@@ -216,7 +217,7 @@ def cv(
     options = model.plugins() | running.options() | given(folds=folds, checkpoint=checkpoint)
     if penalty is not None:
         options["penalty"] = values.numbers("--penalty", penalty)
-    study = preparing.read(table, reading, _mean_by(options), *measuring.covariates(options))
+    study = preparing.read(table, reading, *_mean_by(options), *measuring.covariates(options))
     say(f"{study!r}\n")
     result = analysis.cross_validate(study, sizes, **options)
     scores = analysis.cross_validation_table(result)
@@ -275,6 +276,7 @@ def export(
     *,
     output: Output,
     by: str | None = None,
+    adjust: Names = None,
     times: Codes = None,
     level: float | None = None,
     overwrite: Overwrite = False,
@@ -285,6 +287,7 @@ def export(
         fit: A file from `dfa4sil fit`.
         output: The folder to write into.
         by: A covariate, for a table of its groups' mean trajectories.
+        adjust: Covariates that those are adjusted for, as age,sex.
         times: The times of the trajectories, as 0,7,14.
         level: The probability within each interval. Default: 0.95.
         overwrite: Replace tables that exist.
@@ -292,7 +295,8 @@ def export(
     from dfa4sil import analysis
     from dfa4sil.analysis.export import write_tables
 
-    options = given(by=by, level=level, times=times and values.numbers("--times", times))
+    grid = times and values.numbers("--times", times)
+    options = given(by=by, adjust=adjust, level=level, times=grid)
     result, folder = outcomes.load_both(fit)[0], make_folder(output)
     claim([folder / "loadings.csv"], overwrite, [fit])
     tables = analysis.tidy_tables(result, **options)
@@ -335,10 +339,9 @@ def _figure_beside(saved: Path) -> Path:
     return saved.parent / f"{saved.stem}-trajectories.png"
 
 
-def _mean_by(options: dict[str, Any]) -> str | None:
-    """The covariate in a mean such as trend:by=outcome."""
-    name = getattr(options.get("mean"), "by", None)
-    return name if isinstance(name, str) else None
+def _mean_by(options: dict[str, Any]) -> tuple[str, ...]:
+    """The covariates in a mean such as trend:by=outcome."""
+    return options["mean"].covariates() if "mean" in options else ()
 
 
 def _fit_and_save(

@@ -145,4 +145,6 @@ def _setting(text: str) -> Any:
         except ValueError:
             continue
         return tuple(value) if isinstance(value, list) else value
+    if text.startswith("[") and text.endswith("]"):  # names with no quotes, as in [arm,sex]
+        return tuple(name.strip().strip("'") for name in text[1:-1].split(","))
     return text

@@ -13,17 +13,14 @@ from dfa4sil.analysis import (
     subject_groups,
     subject_summaries,
 )
-from dfa4sil.analysis.groups import _pooled
+from dfa4sil.analysis.tests.curves import place_knots
 from dfa4sil_plugins.means import Trend
 from studies import group_differences
+from support import with_columns as relabelled
 
 
 def with_covariates(study, **columns):
     return attrs.evolve(study, covariates=study.covariates.assign(**columns))
-
-
-def relabelled(fit, **columns):
-    return dfa4sil.Fit(fit._tree, with_covariates(fit.study, **columns), fit._plugins)
 
 
 def test_levels_bins_and_gaps(simulated):
@@ -140,13 +137,46 @@ def test_intervals_include_the_variation_between_subjects(fit):
     assert 0.9 < np.mean(covered) < 1
 
 
-def test_with_known_trajectories_the_interval_is_welchs():
-    a, b = np.random.default_rng(0).normal(size=(2, 9)) * [[1], [3]]
-    v = np.array([a.var(ddof=1), b.var(ddof=1)]) / 9
-    found = _pooled(np.full(5, a.mean() - b.mean()), v.sum(), (v**2).sum() / 8, 0.975)
-    np.testing.assert_allclose(
-        found[1:], stats.ttest_ind(a, b, equal_var=False).confidence_interval()
-    )
+def test_a_band_holds_for_the_whole_curve(fit):
+    rng, pointwise, whole = np.random.default_rng(0), [], []
+    for _ in range(15):
+        shuffled = relabelled(fit, chance=rng.permutation(80) % 4)
+        found = group_trajectories(shuffled, "chance", np.arange(1, 10), follow_up=None)
+        found = found.isel(group=slice(1, None))
+        for kind, held in (("", pointwise), ("band_", whole)):
+            inside = found[f"difference_{kind}lower"] * found[f"difference_{kind}upper"] < 0
+            held.append(inside.all("time").to_numpy())
+        assert ((found["p"] > 0.05) == whole[-1]).where(abs(found["p"] - 0.05) > 0.002, True).all()
+    assert np.mean(pointwise) < np.mean(whole)
+    assert np.mean(whole) > 0.85
+    one = group_trajectories(fit, "arm", 5)
+    np.testing.assert_allclose(one["band_upper"], one["upper"])
+
+
+def test_what_cannot_be_adjusted_for(fit):
+    fit = relabelled(fit, copy=fit.study.covariates["arm"] == "treated", bmi=[np.nan, *range(79)])
+    for adjust, words in [
+        ("arm", "leave it out"),
+        ("copy", "collinear with 'arm'"),
+        ("x", "no cov"),
+    ]:
+        with pytest.raises(Dfa4silError, match=words):
+            group_trajectories(fit, "arm", adjust=adjust)
+    with pytest.warns(Dfa4silWarning, match="with them 1 subject"):
+        found = group_trajectories(fit, "arm", 0, adjust=["bmi", "age"], follow_up=None)
+    assert found["n_subjects"].values.ravel().tolist() == [39, 40]
+
+
+@pytest.mark.parametrize(
+    ("times", "knots"),
+    [
+        (np.r_[np.tile([0.0, 1, 7, 30], 50), 2, 29], [0, 1, 7, 30]),
+        (np.arange(91.0), [0, 22, 45, 67, 90]),
+        (np.r_[np.zeros(100), np.repeat(np.arange(1.0, 15), 9)], [0, 3, 6, 10, 14]),
+    ],
+)
+def test_knots_are_the_schedule_or_else_quantiles(times, knots):
+    np.testing.assert_allclose(place_knots(times, 5, 12), knots)
 
 
 def test_small_and_missing_groups_are_announced(fit):

@@ -1,10 +1,16 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import dfa4sil
+import false_claims as claims
 from dfa4sil import Dfa4silError
 from dfa4sil.analysis import mean_trajectories
+from dfa4sil.cli.values import plugin
+from dfa4sil.interfaces import Data
+from dfa4sil.interfaces.descriptions import describe_plugin, rebuild_plugin
 from dfa4sil.simulation import Design, RandomVisits
 from dfa4sil.testing import check_mean
 from dfa4sil_plugins.engines import StEM
@@ -119,3 +125,55 @@ def test_a_group_difference_is_found_with_an_interval():
         scores.append((found["difference"] - np.outer([1, 5, 9], [0.15, 0])) / (width / 3.92))
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
     assert np.abs(np.mean(scores, axis=0)).max() < 1.5
+
+
+def learnt(trend, cohort):
+    study = claims.as_study(cohort[0])
+    values = (study.values - study.values.mean(axis=0)) / study.values.std(axis=0)
+    data = Data(values, study.times / 30, study.offsets, np.ones(study.n_subjects))
+    return trend.learn(data, study.covariates_by_visit).prepare(
+        data.times, study.covariates_by_visit
+    )
+
+
+def test_the_walk_is_free_at_a_peak_and_stiff_after_it():
+    steps = np.mean([learnt(Trend(), claims.inert_drug(seed)).step_sd for seed in range(3)], axis=0)
+    assert len(steps) == 30
+    assert steps[:3].mean() > 3 * steps[15:].mean()
+    gentle = [learnt(Trend(), claims.older_arm(seed, n=100)).step_sd is None for seed in range(8)]
+    assert sum(gentle) >= 6
+
+
+@pytest.mark.parametrize("given", [{"size": 5}, {"change_sd": 1}, {"knots": [0, 0.2, 0.4, 0.7, 1]}])
+def test_a_given_smoothness_is_kept(given):
+    trend = learnt(Trend(**given), claims.inert_drug(0))
+    assert (len(trend.knots), trend.step_sd) == (5, None)
+
+
+def test_several_covariates_add_up():
+    rows = table(arm=["a", "b"], stage=[1, 2, 3], age=[30, 41, 75, 50, 62])
+    trend = Trend(by=["arm", "stage", "age"], levels={"stage": [1, 2, 3]}, size=4).prepare(
+        TIMES, rows
+    )
+    design = trend.design(TIMES, rows)
+    assert design.shape[1] == np.linalg.matrix_rank(design) == 4 * (2 + 2 + 1)
+    assert trend.groups() == ("arm", "stage")
+    assert rebuild_plugin("mean", json.loads(json.dumps(describe_plugin(trend)))) == trend
+    assert plugin("mean", "trend:by=[arm,age],size=4") == Trend(by=["arm", "age"], size=4)
+    with pytest.raises(Dfa4silError, match="takes a dict by covariate"):
+        Trend(by=["arm", "stage"], levels=[1, 2])
+
+
+def test_a_mean_by_a_covariate_of_visits_and_one_of_subjects(tmp_path):
+    visits, loadings = claims.older_arm(0, n=100, effect=0)
+    given = np.random.default_rng(0).random(len(visits)) < 0.5
+    visits.iloc[:, 4:] += np.outer(given, loadings[:, 1])
+    study = claims.as_study(visits.assign(drug=np.where(given, "yes", "no")))
+    options = {"preset": "robust", "resamples": 0, "mean": Trend(by=["drug", "arm"]), "draws": 20}
+    quiet_fit(study, **options).align_to(loadings).save(tmp_path / "fit.nc")
+    fit = dfa4sil.load(tmp_path / "fit.nc")
+    found = mean_trajectories(fit, times=[5, 15, 25])["difference"].sel(group="yes")
+    np.testing.assert_allclose(found.mean("time"), [0, 1], atol=0.25)
+    assert list(mean_trajectories(fit, "arm", 5)["group"]) == ["a", "b"]
+    with pytest.raises(Dfa4silError, match=r"changes from visit to visit.*associate"):
+        dfa4sil.analysis.group_trajectories(fit, "drug")

@@ -52,7 +52,7 @@ def course_design(fit: Fit, times: Array, covariates: pd.DataFrame) -> Array:
 
 
 def sharp_course(fit: Fit, design: Design) -> Array:
-    """Columns for what the smooth curve in time cannot follow, or none if they would only cost.
+    """Columns for what the smooth curve in time cannot follow, or none if not needed.
 
     They are needed if a covariate changes sharply with time, as it could then stand in for a peak.
     They also pay where the fit's mean found a sharp course. The responses have no say.
@@ -82,7 +82,7 @@ def already_removed(fit: Fit, compared: set[str], factors: bool) -> list[str]:
     notes = []
     if factors and (names := sorted(compared & {term["name"] for term in _adjusted(fit)})):
         notes.append(
-            f"The fit was adjusted for {listing(names)}, which took that effect out of the factors, "
+            f"The fit was adjusted for {listing(names)}, which took its effect from the factors, "
             "so a difference there is near 0 whatever the truth. To test it, fit without it in "
             'adjust=, or use associate with on="biomarkers".'
         )

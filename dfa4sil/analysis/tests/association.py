@@ -90,7 +90,7 @@ def associate(fit: Fit, formula: str, on: str = "factors", *, level: float = 0.9
     with one_blas_thread():
         responses = Factors(fit) if on == "factors" else Biomarkers(fit)
         single, *joint = _estimates(responses, design, [course, *earlier.values()], units)
-    tests = _tests(responses, design, joint)
+    tests = _tests(responses, design, joint, single)
     coefficients = _coefficients(responses, design, single, upper)
     notes += _untested(tests, unit)
     for note in notes:
@@ -146,8 +146,14 @@ def _with_q(table: pd.DataFrame, family: str) -> pd.DataFrame:
     return table.assign(q=tested.transform(false_discovery_control))
 
 
-def _tests(responses: Responses, design: Design, joint: list[Estimates]) -> pd.DataFrame:
-    statistic, left, p = np.stack([one.joint_test() for one in joint], axis=-1).reshape(3, -1)
+def _tests(
+    responses: Responses, design: Design, joint: list[Estimates], single: Estimates
+) -> pd.DataFrame:
+    results = np.stack([one.joint_test() for one in joint], axis=-1)
+    for t, places in enumerate(design.terms.values()):
+        own = single.se[:, np.isin(design.tested, places)]
+        results[:, np.isnan(own).any(axis=1), t] = np.nan
+    statistic, left, p = results.reshape(3, -1)
     table = pd.MultiIndex.from_product([responses.names, design.terms], names=["response", "term"])
     df = np.tile([len(places) for places in design.terms.values()], len(responses.names))
     found = table.to_frame(index=False).assign(statistic=statistic, df=df, df_error=left, p=p)
@@ -159,7 +165,8 @@ def _coefficients(
 ) -> pd.DataFrame:
     terms = {design.names[j]: term for term, places in design.terms.items() for j in places}
     index = pd.MultiIndex.from_product([responses.names, terms], names=["response", "name"])
-    estimate, se = ((x * responses.units[:, None]).ravel() for x in (found.value, found.se))
+    value = np.where(found.freedom > 0, found.value, np.nan)
+    estimate, se = ((x * responses.units[:, None]).ravel() for x in (value, found.se))
     freedom = np.maximum(found.freedom.ravel(), 1.0)
     reach = se * stdtrit(freedom, upper)
     table = index.to_frame(index=False).assign(

@@ -133,8 +133,8 @@ def _complete(
         if column.dtype == float and (bad := np.isinf(column.to_numpy()) & among).any():
             row = int(bad.argmax())
             raise Dfa4silError(
-                f"{quote(text)} is not finite at {count(int(bad.sum()), 'visit')}, first for subject "
-                f"{quote(study.subjects[study.visit_subjects[row]])} at time {study.times[row]:g}. "
+                f"{quote(text)} is not finite at {count(int(bad.sum()), 'visit')}, first for "
+                f"subject {quote(study.subjects[study.visit_subjects[row]])} at time {study.times[row]:g}. "
                 "Correct the value. For the logarithm of something that can be 0, use log1p."
             )
         if (gaps := column.isna().to_numpy() & among).any():

@@ -4,14 +4,14 @@ Everything is whitened, so an estimate is aᵀy for some weights a, and its vari
 the clusters c if the fit's covariance is right. In case it is not, the variance is taken from the
 residuals r, as Σ(a_cᵀr_c)²/(1 − h_c). The leverage h_c is the share of a_c that lies in the span
 of the design, which makes the sum unbiased, as in Bell and McCaffrey's (2002) CR2. Its degrees of
-freedom are Satterthwaite's, and those of a joint test are Hotelling's (Pustejovsky and Tipton, 2018).
+freedom are Satterthwaite's; for several estimates together, as in Pustejovsky and Tipton (2018).
 """
 
 from typing import Self
 
 import attrs
 import numpy as np
-from scipy.special import fdtrc, polygamma
+from scipy.special import betaincinv, fdtrc, polygamma
 
 from dfa4sil.analysis.tests.responses import equal_sizes
 from dfa4sil.interfaces import Array, Integers
@@ -61,7 +61,9 @@ class Estimates:
         real = np.maximum(seen - noise, 0.0)
         leaks *= np.sqrt(real / np.maximum(seen, 1e-300))[:, None]
         share = real / np.maximum(own + real, 1e-300)
-        freedom = 1 / ((1 - share) ** 2 / self.freedom + share**2 / len(mixing))
+        freedom = 1 / (
+            (1 - share) ** 2 / np.maximum(self.freedom, 0.99) + 2 * share**2 / len(mixing)
+        )
         freedom = np.where(self.freedom > 0.99, freedom, self.freedom)
         return attrs.evolve(
             self, errors=np.concatenate([self.errors, leaks], axis=1), freedom=freedom
@@ -90,7 +92,7 @@ class Estimates:
                 others = df.mean() * max(_independent(self.errors[known, :, j]) - 1, 1e-9)
                 prior[known, j] = 1 / (max(excess, 0.0) / 2 + 1 / others)
                 usual[:, j] = np.average(ratio, weights=df)
-        share = prior / (prior + freedom)
+        share = prior / (prior + freedom + 1e-300)
         parts = (
             self.errors * np.sqrt(1 - share)[:, None],
             self.expected * np.sqrt(share * usual)[:, None],
@@ -99,13 +101,23 @@ class Estimates:
         return attrs.evolve(self, errors=np.concatenate(parts, axis=1), freedom=total)
 
     def joint_test(self) -> tuple[Array, Array, Array]:
-        """That all the estimates are 0: F, its denominator's degrees of freedom, and p."""
-        r, covariance = self.value.shape[1], self.errors.mT @ self.errors
-        solved = np.linalg.pinv(covariance, 1e-12, hermitian=True) @ self.value[..., None]
-        freedom = 1 / (1 / self.freedom).mean(axis=1)
-        left = np.where(freedom - r + 1 > 0.99, freedom - r + 1, np.nan)
-        statistic = np.vecdot(self.value, solved[..., 0]) * left / (freedom * r)
-        return statistic, left, fdtrc(r, left, statistic)
+        """That all the estimates are 0: F, its denominator's degrees of freedom, and p.
+
+        Inverting a sandwich wastes a small sample. So the Wald statistic uses the expected
+        covariance, and the sandwich corrects its mean and variance (Rao and Scott, 1984), the
+        latter with Huynh and Feldt's allowance for its own noise.
+        """
+        r, freedom = self.value.shape[1], np.maximum(self.freedom[:, 0], 1.0)
+        inverse = np.linalg.pinv(self.expected.mT @ self.expected, hermitian=True)
+        ratio = inverse @ self.errors.mT @ self.errors
+        trace = np.trace(ratio, axis1=1, axis2=2) + 1e-150
+        seen = trace**2 / (np.sum(ratio * ratio.mT, axis=(1, 2)) + 1e-300)
+        rank = np.clip(((freedom + 1) * seen - 2) / np.maximum(freedom - seen, 1e-9), 1, r)
+        wald = np.einsum("ra,rab,rb->r", self.value, inverse, self.value)
+        p, left = fdtrc(rank, rank * freedom, wald / trace), rank * freedom
+        # The F that has this p on the term's own r degrees of freedom.
+        x = betaincinv(left / 2, r / 2, np.maximum(p, 1e-300))
+        return left * (1 - x) / (r * np.maximum(x, 1e-300)), left, p
 
 
 def _independent(errors: Array) -> float:
@@ -172,6 +184,8 @@ class Regression:
             spread = 2 * r * (sizes**2 + overlap[..., None]) / (r + 1)
         kept = np.maximum(1 - absorbed / np.maximum(sizes, 1e-300), 1e-12)
         freedom = 2 * (sizes.sum(axis=1) + 1e-150) ** 2 / ((spread / kept).sum(axis=1) + 1e-290)
+        # An estimate that only the prior settles, as for a biomarker that one group lacks.
+        freedom = freedom * ((unseen**2).sum(axis=1) < 0.99 * (turned**2).sum(axis=1))
         value = (self.values[:, None] @ weights)[:, 0]
         errors = np.concatenate([(errors - usual) / np.sqrt(kept), unseen], axis=1)
         expected = turned * self._scale[:, None, None]

@@ -85,11 +85,12 @@ class Responses(ABC):
 
     def _own(self, rows: Integers, which: slice) -> Array:
         """That of some biomarkers' residuals, (n, q, q, biomarkers)."""
-        times, parameters = self._times[rows], self._draw.residual
+        times = self._times[rows]
+        parameters = {name: value[which] for name, value in self._draw.residual.items()}
         lags, places = np.unique(np.abs(times[:, :, None] - times[:, None]), return_inverse=True)
-        table = np.zeros((len(lags), 1)) + self._residual.variances(parameters)[0][which]
+        table = np.zeros((len(lags), 1)) + self._residual.variances(parameters)[0]
         if (serial := self._residual.serial(parameters, lags)) is not None:
-            table += serial[:, which]
+            table += serial
         own, diagonal = table[places.reshape(*rows.shape, -1)], np.arange(rows.shape[1])
         own[:, diagonal, diagonal] += self._noise[:, which][rows]
         return own
@@ -154,11 +155,14 @@ class Factors(Responses):
         self.values = self._scorer.scores(values)
 
     def covariance(self, rows: Integers, which: slice) -> Array:
-        shared, own, blocks = self._shared(rows), self._own(rows, slice(None)), []
-        for a in range(len(self.names))[which]:
-            weights = self._scorer.coefficients(rows, a)
-            blocks.append(shared[..., a, a] + np.einsum("nig,njg,nijg->nij", weights, weights, own))
-        return np.array(blocks)
+        factors, step = range(len(self.names))[which], max(BUDGET // (rows.size * rows.shape[1]), 1)
+        blocks = np.moveaxis(np.diagonal(self._shared(rows), 0, -2, -1), -1, 0)[which].copy()
+        for first in range(0, len(self.loadings), step):
+            own = self._own(rows, some := slice(first, first + step))
+            for block, a in zip(blocks, factors, strict=True):
+                weights = self._scorer.coefficients(rows, a)[..., some]
+                block += np.einsum("nig,njg,nijg->nij", weights, weights, own)
+        return blocks
 
     def own_kernels(self, visits: Integers, times: Array) -> Array:
         """Each smooth factor's covariance between visits and scaled times, (k, visits, times)."""
@@ -172,13 +176,14 @@ class Factors(Responses):
     def mixing(self) -> Array:
         """Plausible errors in the loadings, each as what it mixes into the factors, (draws, k, k).
 
-        Half the difference between two halves of the subjects errs as the whole study does. A fit
-        that was not resampled has only its posterior draws.
+        They have the mean square of `results.resampled.scatter`. A fit that was not resampled has
+        only its posterior draws.
         """
         refits, spread = contents(self.fit).refits, self._draws.units.spread[:, None]
         if refits is None:
             errors = self._draws.loadings[self._chosen] / spread - self.loadings
         else:
-            errors = (refits.loadings[::2] - refits.loadings[1::2]) / (2 * spread)
+            first, second = (refits.loadings[i::2] / spread - self.loadings for i in (0, 1))
+            errors = np.sqrt(2) * np.concatenate([(first - second) / 2, (first + second) / 4])
         roots = np.sqrt(self._scorer.weights.mean(axis=0))[:, None]
         return np.linalg.pinv(roots * self.loadings, 1e-6) @ (roots * errors)
