@@ -4,9 +4,9 @@ Each function takes a seed, and returns a table and the true loadings.
 """
 
 import numpy as np
-import pandas as pd
 
 import dfa4sil
+from factor_traps import blocks, measured, smooth, visits
 
 DAYS = np.arange(31.0)
 
@@ -17,41 +17,6 @@ def as_study(table):
     return dfa4sil.read_study(
         table, subject="subject", time="time", covariates=by_subject, visit_covariates=by_visit
     )
-
-
-def smooth(rng, times, scale, k=2):
-    """k independent Matérn-3/2 paths of unit variance; white if the scale is 0."""
-    d = np.sqrt(3) * abs(times[:, None] - times) / (scale or 1e-9)
-    return np.linalg.cholesky((1 + d) * np.exp(-d) + 1e-8 * np.eye(len(times))) @ rng.normal(
-        size=(len(times), k)
-    )
-
-
-def visits(rng, n):
-    return [np.sort(rng.choice(DAYS, rng.integers(2, 7), replace=False)) for _ in range(n)]
-
-
-def blocks(rng, p, k, negative=0.3):
-    return (
-        np.eye(k)[np.arange(p) * k // p]
-        * rng.uniform(0.6, 1, (p, 1))
-        * np.where(rng.random((p, 1)) < negative, -1, 1)
-    )
-
-
-def measured(rng, times, factors, loadings, **by_subject):
-    who, p = np.repeat(np.arange(len(times)), [len(t) for t in times]), len(loadings)
-    x = (
-        np.vstack(factors) @ loadings.T
-        + 0.4 * rng.normal(size=(len(times), p))[who]
-        + 0.5 * rng.normal(size=(len(who), p))
-    )
-    first = {
-        "subject": who,
-        "time": np.concatenate(times),
-        **{name: np.asarray(v)[who] for name, v in by_subject.items()},
-    }
-    return pd.concat([pd.DataFrame(first), pd.DataFrame(x).add_prefix("b")], axis=1), loadings
 
 
 def peak(times, day, height):
@@ -75,7 +40,8 @@ def older_arm(seed, n=200, gap=1.4, effect=1.0):
     times, arm = visits(rng, n), np.arange(n) % 2
     age = rng.normal(size=n) + gap * (arm - 0.5)
     factors = [
-        smooth(rng, t, 12) + [effect * arm[i] + 0.3 * age[i], 0] for i, t in enumerate(times)
+        smooth(rng, t, 12) + np.array([effect * arm[i] + 0.3 * age[i], 0])
+        for i, t in enumerate(times)
     ]
     return measured(
         rng, times, factors, blocks(rng, 20, 2), arm=np.where(arm, "b", "a"), age=60 + 10 * age

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-import dfa4sil
 from dfa4sil.cli.app import app
 from dfa4sil.cli.console import say
+from dfa4sil.cli.outcomes import load_both
 from dfa4sil.cli.outputs import claim, make_folder
 from dfa4sil.cli.values import Switch
 
@@ -36,7 +36,7 @@ def associate(
     from dfa4sil import analysis
     from dfa4sil.analysis.export import write_tables
 
-    names, result = ("tests", "coefficients"), dfa4sil.load(fit)
+    names, result = ("tests", "coefficients"), load_both(fit)[0]
     folder = output and make_folder(output)
     claim([folder and folder / f"{name}.csv" for name in names], overwrite, [fit])
     found = analysis.associate(result, formula, on, level=level)

@@ -68,12 +68,10 @@ def sharp_course(fit: Fit, design: Design) -> Array:
     others = design.columns[:, places]
     others = others - smooth @ np.linalg.lstsq(smooth, others)[0]
     explained = ((fine.T @ others) ** 2).sum(axis=0) / (fine**2).sum(axis=0).max(initial=1e-300)
-    rest, left = (
-        (others**2).sum(axis=0) - explained,
-        len(times) - fine.shape[1] - smooth.shape[1] - 1,
-    )
+    rest, df = np.maximum((others**2).sum(axis=0) - explained, 1e-12 * explained), fine.shape[1]
+    left = len(times) - df - smooth.shape[1] - 1
     with np.errstate(all="ignore"):
-        p = fdtrc(fine.shape[1], left, explained * left / (np.maximum(rest, 0) * fine.shape[1]))
+        p = fdtrc(df, left, explained * left / (rest * df))
     return fine if (p < _CHANCE / max(len(places), 1)).any() else fine[:, :0]
 
 

@@ -11,6 +11,7 @@ from dfa4sil.analysis.tests.collinearity import check_rank
 from dfa4sil.analysis.tests.formula import TIME, Design, parse
 from dfa4sil.analysis.tests.regression import Estimates, Regression
 from dfa4sil.analysis.tests.responses import Biomarkers, Factors, Responses
+from dfa4sil.analysis.tests.sites import settle_sites
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
@@ -107,6 +108,8 @@ def _estimates(
     columns = np.hstack([design.columns / scale, *nuisance])
     m = columns.shape[1]
     prior = np.diag(np.where(np.arange(m) < len(scale), _FLAT, 1 / adjusting.NUISANCE_SD))
+    if isinstance(responses, Biomarkers) and not responses.cells.gaussian:
+        settle_sites(responses, design.visits, columns, prior)
     tested, found = design.tested, []
     for which in responses.pieces(columns.size):
         regression = Regression(*responses.whitened(design.visits, which, columns), prior, units)

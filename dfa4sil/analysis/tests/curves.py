@@ -44,7 +44,10 @@ def fine_course(times: Array, smooth: Array) -> Array:
     They are orthogonal to those and to each other, and as long as a typical knot's column.
     """
     size = int(np.clip(len(times) // _VISITS_A_KNOT, 2, _MOST_KNOTS))
-    hats = broken_line(place_knots(times, size, _MOST_KNOTS), times)
+    knots = np.unique(times)
+    hats = broken_line(
+        knots if len(knots) <= size else place_knots(times, size, _MOST_KNOTS), times
+    )
     smooth = np.c_[np.ones(len(times)), smooth]
     axes, sizes, _ = np.linalg.svd(hats - smooth @ np.linalg.lstsq(smooth, hats)[0], False)
     # The largest are those that the smooth columns leave alone.

@@ -134,8 +134,8 @@ def _complete(
             row = int(bad.argmax())
             raise Dfa4silError(
                 f"{quote(text)} is not finite at {count(int(bad.sum()), 'visit')}, first for "
-                f"subject {quote(study.subjects[study.visit_subjects[row]])} at time {study.times[row]:g}. "
-                "Correct the value. For the logarithm of something that can be 0, use log1p."
+                f"subject {quote(study.subjects[study.visit_subjects[row]])} at time "
+                f"{study.times[row]:g}. Correct it. For the logarithm of what can be 0, use log1p."
             )
         if (gaps := column.isna().to_numpy() & among).any():
             lacking[", ".join(sorted(used[text]))] = gaps

@@ -1,12 +1,13 @@
 """A fit's factors or biomarkers as the responses of a regression, with their covariance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.ragged import running_total
 from dfa4sil.prediction.conditioning import Conditioner
 from dfa4sil.prediction.scores import Scorer
@@ -42,6 +43,7 @@ class Responses(ABC):
     Attributes:
         names, units: Each response's name, and what one of its standardised units is worth.
         values: (visits, responses), NaN where missing.
+        noise, plain_noise: Each cell's variance, (visits, p), and φ², (p,).
         loadings: Standardised, in the fit's order and signs, (p, k).
     """
 
@@ -55,20 +57,14 @@ class Responses(ABC):
         self._residual = self._draws.plugin("residual")
         self._times = self._draws.units.times(contents(fit).cohort.model_times)
         self.loadings = draw.loadings[:, draw.order] * draw.sign
-        self._cells = self._draws.measurement.cells(fit.study, self._draws.units)
-        self._latent = self._cells.values.copy()
-        self._noise = np.tile(self._residual.variances(draw.residual)[1], (len(self._times), 1))
-        if not self._cells.gaussian:
-            self._use_sites()
+        self.cells = self._draws.measurement.cells(fit.study, self._draws.units)
+        self.plain_noise = self._residual.variances(draw.residual)[1]
+        self._latent = self.cells.values.copy()
+        self.noise = np.tile(self.plain_noise, (len(self._times), 1))
 
-    def _use_sites(self) -> None:
-        cohort, study = contents(self.fit).cohort, self.fit.study
-        for piece in _chunks(cohort, np.arange(study.n_subjects), self.fit.n_factors, 0):
-            conditioner = Conditioner(self._draws, cohort, piece, study.times[study.offsets[piece]])
-            sites = conditioner.settle(self._draw)[0]
-            rows = slice(study.offsets[piece[0]], study.offsets[piece[-1] + 1])
-            self._latent[rows] = np.where(np.isnan(self._latent[rows]), np.nan, sites.values)
-            self._noise[rows] = self._noise[rows] * sites.scales + sites.extra
+    def use(self, sites: Sites, rows: slice = slice(None)) -> None:
+        self._latent[rows] = np.where(np.isnan(self._latent[rows]), np.nan, sites.values)
+        self.noise[rows] = self.plain_noise * sites.scales + sites.extra
 
     def _kernel(self, s: Array, t: Array, same: np.ndarray | bool) -> Array:
         """The factors' covariance at scaled times that broadcast, (..., k, k)."""
@@ -92,14 +88,29 @@ class Responses(ABC):
         if (serial := self._residual.serial(parameters, lags)) is not None:
             table += serial
         own, diagonal = table[places.reshape(*rows.shape, -1)], np.arange(rows.shape[1])
-        own[:, diagonal, diagonal] += self._noise[:, which][rows]
+        own[:, diagonal, diagonal] += self.noise[:, which][rows]
         return own
 
     @abstractmethod
     def covariance(self, rows: Integers, which: slice) -> Array:
         """Of some responses, between the (n, q) visits of n subjects, (responses, n, q, q)."""
 
-    def whitened(self, visits: Integers, which: slice, columns: Array) -> tuple[Array, Array]:
+    def roots(self, visits: Integers, which: slice) -> Iterator[tuple[Integers, Array]]:
+        """Some subjects' places among the visits, and the inverse roots of their covariances."""
+        width = len(self.loadings) + self.fit.n_factors**2
+        for _, places in equal_sizes(self.fit.study.visit_subjects[visits], width):
+            seen = np.moveaxis(~np.isnan(self.values[:, which][visits[places]]), -1, 0)
+            both = seen[..., :, None] & seen[..., None, :]
+            blocks = np.where(both, self.covariance(visits[places], which), np.eye(places.shape[1]))
+            yield places, np.linalg.inv(np.linalg.cholesky(blocks))
+
+    def whitened(
+        self,
+        visits: Integers,
+        which: slice,
+        columns: Array,
+        roots: Iterable[tuple[Integers, Array]] | None = None,
+    ) -> tuple[Array, Array]:
         """Some responses at these visits, and the columns, once their errors are independent.
 
         The shapes are (responses, visits) and (responses, visits, columns). `columns` may lack
@@ -109,12 +120,8 @@ class Responses(ABC):
         table = np.empty((*values.shape, 1 + columns.shape[-1]))
         table[..., 0], table[..., 1:] = values, columns
         table[np.isnan(values)] = 0.0
-        width = len(self.loadings) + self.fit.n_factors**2
-        for _, places in equal_sizes(self.fit.study.visit_subjects[visits], width):
-            seen = ~np.isnan(values[:, places])
-            both = seen[..., :, None] & seen[..., None, :]
-            blocks = np.where(both, self.covariance(visits[places], which), np.eye(places.shape[1]))
-            table[:, places] = np.linalg.inv(np.linalg.cholesky(blocks)) @ table[:, places]
+        for places, root in roots or self.roots(visits, which):
+            table[:, places] = root @ table[:, places]
         return table[..., 0], table[..., 1:]
 
     def pieces(self, numbers: int) -> Iterator[slice]:
@@ -144,10 +151,12 @@ class Factors(Responses):
     def __init__(self, fit: Fit, draws: int = DRAWS) -> None:
         super().__init__(fit)
         self._chosen = self._draws.spaced(draws)
+        if not self.cells.gaussian:
+            self._use_the_fits_sites()
         draw, values, k = self._draw, self._latent, fit.n_factors
         self.names, self.units = [f"factor{a + 1}" for a in range(k)], np.ones(k)
         if draw.effects is not None:
-            values = values - self._cells.design @ draw.effects
+            values = values - self.cells.design @ draw.effects
         if (trend := self._residual.trend(draw.residual, self._times)) is not None:
             values = values - trend
         variances = self._own(np.arange(len(values))[:, None], slice(None))[:, 0, 0]
@@ -163,6 +172,13 @@ class Factors(Responses):
                 weights = self._scorer.coefficients(rows, a)[..., some]
                 block += np.einsum("nig,njg,nijg->nij", weights, weights, own)
         return blocks
+
+    def _use_the_fits_sites(self) -> None:
+        cohort, study = contents(self.fit).cohort, self.fit.study
+        for piece in _chunks(cohort, np.arange(study.n_subjects), self.fit.n_factors, 0):
+            conditioner = Conditioner(self._draws, cohort, piece, study.times[study.offsets[piece]])
+            rows = slice(study.offsets[piece[0]], study.offsets[piece[-1] + 1])
+            self.use(conditioner.settle(self._draw)[0], rows)
 
     def own_kernels(self, visits: Integers, times: Array) -> Array:
         """Each smooth factor's covariance between visits and scaled times, (k, visits, times)."""
