@@ -137,7 +137,7 @@ def _guesses(path: Any, tables: dict[str, Table], several: bool) -> Iterator[dic
             own = [
                 table.find(keys[role], "ignore")
                 for role in ("subject", "time")
-                if table.has(keys[role])
+                if table.has(str(keys[role]))
             ]
             long = long_columns(table, own, _ANY) if len(own) == 2 else {}
             yield keys | long | ({"sheet": title} if several else {})
@@ -198,6 +198,8 @@ def _keys(table: Table) -> Iterator[dict[str, Any]]:
         fixed = [] if alone else _fixed(table, subject, list(filled))
         for time in (n for n in times if n not in (subject, *fixed) and len(set(filled[n])) > 1):
             yield {"subject": subject, "time": time} | ({"covariates": fixed[:12]} if fixed else {})
+        if set(times) & set(fixed):
+            yield {"subject": subject, "time": ...}
 
 
 def _fixed(table: Table, subject: str, names: list[str]) -> list[str]:

@@ -56,6 +56,8 @@ def test_two_header_rows_over_numbered_subjects_are_no_label_rows():
     with pytest.warns(Dfa4silWarning, match="Took 'P1', 'P2' for the subjects"):
         study = read_study(io.StringIO("time,0,7,0,7\nsubject,a,a,b,b\nP1,1,2,3,4\nP2,5,6,7,9\n"))
     assert (study.subjects, study.biomarkers) == (("P1", "P2"), ("a", "b"))
+    study = read_study(io.StringIO("time,0,7,0,7\nsubject,a,a,b,b\nOTU1,1,2,3,4\nOTU2,5,6,7,9\n"))
+    assert study.subjects == ("a", "b")
 
 
 def test_a_code_of_zero_spares_the_baseline_and_the_untreated(case):
@@ -150,6 +152,8 @@ def test_non_detects_that_are_marked_beside(case, name, keys, columns, marking):
         (9, {"comparator": [">=", "=", "=", "="]}, 9, 1),
         (nan, {"note": ["Above Fit Curve Range", "", "", ""]}, 4, 1),
         (0, {"BLQ": [1, 0, 0, 0], "LLOQ": [0.5] * 4}, 0.5, -1),
+        (nan, {"text": ["LESS THAN 0,2", "", "", ""]}, 0.2, -1),
+        (9, {"agegroup": ["<65", "65+", "65+", "65+"]}, 9, 0),
         (nan, {"Bereich": ["<5"] * 4}, nan, 0),
         (5, {"ref_range": ["<5", "", "", ""]}, 5, 0),
         (1, {"flag": ["below normal limit", "LOW", "", ""]}, 1, 0),
@@ -251,6 +255,13 @@ def test_sample_names_within_longer_headers(case, delimiter):
     np.testing.assert_array_equal(
         study.values.T, pd.read_csv("merged.txt", sep="\t", header=1).iloc[:, 2:]
     )
+
+
+@pytest.mark.parametrize(("title", "gap"), [("# count K1 K2 K3 now\n", "\t"), ("", " ")])
+def test_spaces_part_the_cells_only_where_they_make_the_table(title, gap):
+    text = title + "id K1.bam K2.bam K3.bam\nk|a 1 2 3\nk|b 4 6 5\n".replace(" ", gap)
+    sheet = pd.DataFrame({"sample": ["K1", "K2", "K3"], "subject": "P", "time": [0, 1, 2]})
+    assert read_study(io.StringIO(text), samples=sheet).values.T.tolist() == [[1, 2, 3], [4, 6, 5]]
 
 
 def test_a_protein_that_is_repeated_for_each_precursor(case):

@@ -23,8 +23,8 @@ from dfa4sil.study.reading.table import Cells, Table
 from dfa4sil.study.wording import count, listing, quote
 
 DAY = np.timedelta64(1, "D")
-# The day numbers that spreadsheets give to 1982 and to 2064.
-_SERIALS = (30_000, 60_000)
+# The day numbers that spreadsheets give to 1982 and to 2214, as far as MIMIC shifts its dates.
+_SERIALS = (30_000, 115_000)
 # What SAS and Stata count from 1960, and R from 1970, for about 1980 to 2040; and a day in each.
 _COUNTS = {
     "days": (3_650, 30_000, 1),

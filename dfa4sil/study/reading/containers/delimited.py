@@ -92,24 +92,24 @@ def _find_dialect(
         )
         size_limits.check_columns(max(line.count(delimiter) for line in head), name)
         held, filled, start = find_header(_loose_records(head, delimiter), wanted)
-        named = held and filled > 1 and not (delimiter == " " and start in tabular)
-        if named and held == len(keys):
-            return (held, held, len(text)), delimiter, first + start
         widths = [len(row) for row in _loose_records(head, delimiter)]
         usual = max(((n, w) for w, n in Counter(widths).items() if w > 1), default=(0, 0))
-        if named:
+        # R's header lacks the cell above the row names.
+        alike = {i for i, w in enumerate(widths) if min(w, usual[0]) > 1 and usual[1] - w in (0, 1)}
+        rival = delimiter == " " and bool(tabular)
+        if held and filled > 1 and not (rival and start not in alike - tabular):
+            if held == len(keys):
+                return (held, held, len(text)), delimiter, first + start
             seen = keys & set().union(*searched(_loose_records(head, delimiter)))
             rank = (len(seen), held, filled)
-        elif delimiter == " " and tabular:
+        elif rival and not (usual[0] > best[0][1] and usual[1] > best[0][2]):
             break
         else:
             # With no name to go by: the most lines of one length, and then the longest.
             rank, start = (0, *usual), widths.index(usual[1]) if usual[0] else 0
         if rank > best[0]:
             best = rank, delimiter, first + start
-        # R's header lacks the cell above the row names.
-        alike = {i for i, w in enumerate(widths) if w > 1 and usual[1] - w in (0, 1)}
-        tabular |= alike if usual[0] > 1 else set()
+        tabular |= alike
     return best
 
 

@@ -11,6 +11,7 @@ from dfa4sil.study.reading.cells.codes import without_own_codes
 from dfa4sil.study.reading.cells.kinds import is_numeric
 from dfa4sil.study.reading.layouts.annotation import as_annotation
 from dfa4sil.study.reading.layouts.detection_limits import limits_below, own_limits
+from dfa4sil.study.reading.layouts.marks import is_flag
 from dfa4sil.study.reading.layouts.measurements import Measurements, read_block
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.reading.screening.units import holds_units
@@ -27,7 +28,7 @@ def read_wide(
         columns = _numeric_columns(table, taken, options, report)
         if options.detection_limit == "censor":
             limits = {j for kind in own_limits(table, columns).values() for j in kind.values()}
-            columns = [j for j in columns if j not in limits]
+            columns = [j for j in columns if j not in limits and not is_flag(table.names[j])]
         names = [table.names[j] for j in columns]
         for name in names:
             table.find(name, "biomarkers")
@@ -58,11 +59,13 @@ def _beside(table: Table, columns: list[int], options: Options) -> dict[int, lis
     """
     place, found = {match_key(table.names[j]): j for j in columns}, defaultdict(list)
     for k, name in enumerate(map(match_key, table.names)):
+        if name in place and not is_flag(name):
+            continue
         cuts = [gap.span() for gap in re.finditer(r"[ _.(:]+", name)]
         stems = [name[:start] for start, _ in reversed(cuts)] + [name[end:] for _, end in cuts]
         if (stem := next(filter(place.__contains__, stems), None)) is not None:
             found[place[stem]].append(k)
-        elif name not in place and holds_units(table.columns[k], options):
+        elif holds_units(table.columns[k], options):
             found[max((j for j in columns if j < k), default=columns[0])].append(k)
     return found
 

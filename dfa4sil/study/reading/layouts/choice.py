@@ -24,6 +24,7 @@ from dfa4sil.study.reading.table import Table, blanks, match_key
 from dfa4sil.study.wording import listing
 
 _LABEL_COLUMNS = 50
+_ASSAYED = re.compile(r"(?i)z?otu|asv|gene|ens|met|feat|prot|lip|comp|var|peak|mark|bio|[xvf]0")
 
 
 def read_rows(
@@ -126,12 +127,8 @@ def _heads_subjects(grid: Grid, top: int, j: int, report: Report) -> bool:
     )
     down, along = ({re.sub(r"\d+", "0", name) for name in names} for names in (column, row))
     above = ((grid.cells[:top] != "").sum(axis=1) > 2).sum()
-    if (
-        row
-        and above == 1
-        and len(down) == 1 < len(column)
-        and not any(name.endswith("0") for name in along)
-    ):
+    numbered = len(down) == 1 < len(column) and not _ASSAYED.match(min(down))
+    if row and above == 1 and numbered and not any(name.endswith("0") for name in along):
         report.warn(
             f"Took {listing(sorted(column), 3)} for the subjects. If those are "
             f"{listing(sorted(row), 3)}, put their row above that of the times."

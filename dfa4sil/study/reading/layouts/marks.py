@@ -21,7 +21,9 @@ _WORDS = {
 _SIGNS = {**dict.fromkeys(["<", "<=", "≤"], "<"), **dict.fromkeys([">", ">=", "≥"], ">")}
 # The concepts of OMOP's operator_concept_id.
 _OPERATORS = {"4171756": "<", "4171754": "<", "4172704": ">", "4171755": ">"}
-_FLAG = re.compile(r"(?:.* )?(?:bl[dq]|b[dq]l|bl?lo[dq]|(?:below|under) (?:l?lo[dq]|detect.*)).*")
+_FLAG = re.compile(
+    r"(?:.* )?(?:blq|b[dq]l|bl?lo[dq]|(?:below|under) (?:l?lo[dq]|detect.*))(?: .*)?"
+)
 _NORMAL = re.compile(r".*(?:\bref|norm|nr(?:lo|hi)|range (?:low|high)|target|goal).*")
 TRUE = ("1", "+", "x", "y", "yes", "true")
 
@@ -30,6 +32,7 @@ def with_marks(
     table: Table,
     beside: Mapping[int, Sequence[int]],
     groups: Cells,
+    decimal: str,
     options: Options,
     report: Report,
 ) -> Table:
@@ -51,7 +54,8 @@ def with_marks(
             if options.detection_limit in ("censor", "missing") or (
                 options.detection_limit and _has_number((row, mark))
             ):
-                cells[row] = mark
+                alike = parse_number(mark.lstrip("<>=≤≥ "), decimal) is not None
+                cells[row] = mark if alike else mark.translate(str.maketrans(".,", ",."))
             else:
                 untreated += 1
         if marks and options.detection_limit:
@@ -68,6 +72,11 @@ def with_marks(
     return table
 
 
+def is_flag(name: str) -> bool:
+    """Whether a column's name says that it is true for a non-detect."""
+    return bool(_FLAG.fullmatch(" ".join(words_of(name))))
+
+
 def _has_number(mark: tuple[int, str]) -> bool:
     return mark[1][-1].isdigit()
 
@@ -75,12 +84,15 @@ def _has_number(mark: tuple[int, str]) -> bool:
 def _marks(table: Table, j: int, k: int, groups: Cells) -> dict[int, str]:
     """What column k would write in column j, by row."""
     name = " ".join(words_of(table.names[k]))
-    flag, coded = _FLAG.fullmatch(name), "operator" in name
+    flag, coded = is_flag(name), "operator" in name
     if _NORMAL.fullmatch(name) or not (flag or coded or table.columns[k].dtype == object):
         return {}
     codes, texts = pd.factorize(table.columns[k], use_na_sentinel=False)
     said = {}
-    for code, text in enumerate(text.lower() for text in spelt(texts)):
+    for code, cell in enumerate(spelt(texts)):
+        text = re.sub(
+            r"^(?:less|greater) than(?= [\d.,]+$)", lambda m: "<>"[m[0][0] == "g"], cell.lower()
+        )
         sign = _SIGNS.get(text) or (coded and _OPERATORS.get(text))
         sides = [side for side, words in _WORDS.items() if words.fullmatch(text)]
         if (limit := LIMIT_CELL.fullmatch(text)) and _number(limit[2]) is not None:
@@ -100,8 +112,10 @@ def _marks(table: Table, j: int, k: int, groups: Cells) -> dict[int, str]:
     rescaled = (abs(rows["own"] - rows["value"]) > 0.01 * abs(rows["value"])).groupby(groups).mean()
     marked = rows.dropna(subset="mark")
     numbered = marked["mark"].str[-1].str.isdigit()
-    # One bound beside differing values is a reference range.
+    # A bound beside differing values, or far from them, is a reference range or an age group.
+    share = marked["value"] / marked["mark"].str.lstrip("<>=≤≥＜＞ ").map(_number).astype(float)
     varied = marked.groupby(["group", "code"])["value"].transform("nunique") > 1
+    varied |= (share > 2) | share.between(0, 0.4, "neither")
     if 2 * (numbered & varied).sum() > numbered.sum():
         return {}
     found = {}

@@ -58,11 +58,12 @@ def read_block(
     groups = pd.factorize(objects(tests))[0] if len(tests) else np.zeros(len(table), dtype=int)
     table = without_own_codes(table, columns, options, report, tests)
     check_units(table, beside or {}, tests, options, report)
-    source, table = table, with_marks(table, beside or {}, groups, options, report)
     witnesses = [j for j, name in enumerate(table.names) if fold(name) != fold(options.subject)]
     timing = [j for j in witnesses if fold(table.names[j]) == fold(options.time)][:1]
     mark = find_decimal(table, [*columns, *timing], options, witnesses)
-    reader = NumberReader(table, options, mark)
+    reader = NumberReader(
+        with_marks(table, beside or {}, groups, mark, options, report), options, mark
+    )
     values = np.empty((len(table), len(columns)))
     for g, j in enumerate(columns):
         values[:, g] = reader.read(j, mend=mend)
@@ -74,7 +75,7 @@ def read_block(
     if options.detection_limit == "censor":
         found = limits(table, columns, decimal, options)
         sides = censor(values, reader, columns, found, report)
-    return Measurements([table.names[j] for j in columns], values, sides, decimal, source)
+    return Measurements([table.names[j] for j in columns], values, sides, decimal, table)
 
 
 def _check_per_cent(

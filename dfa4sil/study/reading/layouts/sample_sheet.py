@@ -43,8 +43,8 @@ def read_with_sheet(
         bare = page.source == table.source or not (found.across or is_wide(found))
         return bool(found.score), not bare, found.score * (1 + found.across)
 
-    whole = book.choose(sheet, rank, report)
-    whole = whole.titled(options.layer) if isinstance(whole, Grid) else whole
+    page = book.choose(sheet, rank, report)
+    whole = page.titled(options.layer) if isinstance(page, Grid) else page
     found = locate(whole, choices)
     if options.layer or not found.score:
         lines: list[Any]
@@ -55,6 +55,10 @@ def read_with_sheet(
         cells = {cell for line in searched(lines) for cell in line}
         within = decorated(cells, whole.source, choices[0], options)
         found = locate(whole, within) if within else found
+        if options.layer and not within and isinstance(page, Grid) and whole is page:
+            report.warn(
+                f"No title or header in {page.source} is {options.layer!r}, as layer= asks."
+            )
     if not found.score:
         seen = whole.names if isinstance(whole, Table) else spelt(whole.cells[:3, :3].ravel())
         raise _no_sample(table, choices[0], whole.source, filter(None, seen))

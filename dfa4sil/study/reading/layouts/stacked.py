@@ -163,6 +163,7 @@ def _name_row(
         return (
             2 * distinct > len(probe),
             match_key(labels[i]) == match_key(key_name) or bool(SAMPLE_NAME.fullmatch(labels[i])),
+            bool(labels[i]) and match_key(labels[i]) == match_key(key_name),
             bool(BIOMARKER_NAME.fullmatch(labels[i])),
             distinct == len(probe),
             bool(labels[i]),

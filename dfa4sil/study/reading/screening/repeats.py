@@ -13,7 +13,7 @@ from dfa4sil.study.reading.cells.kinds import is_numeric
 from dfa4sil.study.reading.layouts.measurements import Measurements
 from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
-from dfa4sil.study.reading.screening.roles import distinct, parting_role
+from dfa4sil.study.reading.screening.roles import distinct, named_like, parting_role
 from dfa4sil.study.reading.screening.units import is_unit_name
 from dfa4sil.study.reading.screening.words import words_of
 from dfa4sil.study.reading.table import Cells, Table, match_key
@@ -56,9 +56,12 @@ class Repeats:
             report.notes.append(
                 f"Merged {count(len(pairs), 'repeated row')} by {options.repeats!r}."
             )
-            if fault:
-                which = f" that differ in {quote(name)}" if "time" not in settle else ""
-                report.warn(f"Merged rows{which}, which may be no replicates. {fault} {mend}")
+            if timeless and self.usual:
+                report.warn(f"Each subject's rows became one visit. {fault} {mend}")
+            elif fault:
+                report.warn(f"Merged rows that differ in {quote(name)}. {fault} {mend}")
+            if options.repeats == "sum" and np.diff(np.isnan(found.values)[pairs], axis=1).any():
+                report.warn("Some sums lack a replicate, whose cell is missing, and are too low.")
             return
         test = found.which is not None and f"has {quote(found.biomarkers[found.which[rows[0]]])}"
         time = as_identifier(table.columns[table.find(options.time, "time")][rows[0]])
@@ -118,7 +121,12 @@ class Repeats:
         options, one = self.options, {**self.options.where, name: level}
         long = self.found.which is not None and self.found.source.has(name)
         if role == "time":
-            return f"If it is the visits' time, give time={name!r}.", {"time": ...}
+            both = [*options.identifying, name]
+            mend = f"Give time={name!r} or, if each is a series of its own, subject={both!r}."
+            return mend, {"time": ...}
+        if self.found.which is None and named_like([name], "biomarker_column") and not role:
+            mend = "If each row is one measurement, give biomarker_column= and value_column=."
+            return mend, {"biomarker_column": name, "value_column": ...}
         if self.table.has(name) and (role == "series" or not (role or long)):
             option, both, aim = "subject", [*options.identifying, name], "series"
         elif long:

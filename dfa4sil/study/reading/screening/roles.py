@@ -25,15 +25,18 @@ _ROLES = {
         r"time|days?|weeks?|months?|hours?|lbdy|ady|study day",
         r"(?:\w+ )?date(?: \w+)?|lbdtc|adtm?|charttime|(?:days?|weeks?|months?) .*",
         r"time ?point|a?visit.*|collection.*|.*event name|measured|years?|\w+ (?:time|days?)",
+        r"\w+time|t|age(?: \w+)*",
     ),
     "value_column": (
         r"lbstresn|aval|valuenum|value as number|npx",
-        r"values?|results?|lborres|(?:\w+ )?conc.*|abundance|intensity|counts?|level|expression",
+        r"(?:lab ?)?(?:value|result)s?|lborres|(?:\w+ )?conc.*|abundance|"
+        r"intensity|counts?|level|expression",
     ),
     "biomarker_column": (
         r"lbtestcd|paramcd|assay|analyte|biomarker|test(?: name)?|feature|metabolite|protein",
         r"variable|param(?:eter)?|label|item ?id|name|measurement.*|(?:\w+ )?concept id|"
-        r"(?:marker|gene|target|protein|compound|lipid|otu|asv|taxon|antigen|test|lab)(?: \w+)?",
+        r"(?:marker|gene|target|protein|compound|lipid|otu|asv|taxon|antigen|"
+        r"test|lab)(?: \w+|name)?",
     ),
 }
 # What a column that differs between the rows of one visit is, by any word of its name.
@@ -110,12 +113,13 @@ def long_columns(table: Table, keys: Sequence[int], options: Options) -> dict[st
     else:
         return {}
     named = named_like(numeric, "value_column")
+    few = 1 if len([name for name in numeric if name != test]) == 1 else 4
     varying = [
         name
         for name in numeric
         # Whole numbers that are few, or named so, count periods and replicates.
         if (name in named or (roles[name] in ("", "kind") and "id" not in words_of(name)))
-        and distinct(free[test], free[name]) > tests * (1 if exact[name] or name in named else 4)
+        and distinct(free[test], free[name]) > tests * (1 if exact[name] or name in named else few)
         and 3 * blanks(free[name]).sum() < 2 * len(table)
     ]
     named = [name for name in named if name in varying]
