@@ -86,8 +86,8 @@ def fit(
         alignment: How the factors' signs and labels are matched between draws.
         time_grid: Where the model places the visits.
         residual: What the factors leave of each biomarker.
-        likelihood: How values are measured: "gaussian", "student_t" or "counts", or a dict of
-            those by view.
+        likelihood: How values are measured: "gaussian", "student_t", "counts" or "bernoulli", or a
+            dict of those by view.
         adjust: Covariates, of subjects or of visits, whose effect on each biomarker is estimated
             within the model, or a dict of them by view. `Fit.effects` has the result.
         penalty: λ, the weight of the kernel's roughness, or "cv" to cross-validate it.

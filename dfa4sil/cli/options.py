@@ -255,7 +255,7 @@ class Model:
         mean: The mean of the factors, such as trend:by=outcome.
         prior: The prior on the loadings.
         residual: What the factors leave of each biomarker.
-        likelihood: How values are measured: gaussian, student_t or counts; or VIEW=NAME, repeated.
+        likelihood: gaussian, student_t, counts or bernoulli; or VIEW=NAME, repeated.
         adjust: Covariates whose effects the model estimates, as plate,age or protein=plate.
         cluster: The column, such as family or site, whose subjects are not independent.
         exact: Keep series of over 20 visits whole under the variational engine. It is slower.

@@ -86,6 +86,8 @@ def measurements(fit: Fit) -> list[str]:
         if one["name"] == "student_t":
             nu = one["settings"]["degrees_of_freedom"]
             sentences.append(f"{which} had Student-t noise on {nu:g} degrees of freedom.")
+        elif one["name"] == "bernoulli":
+            sentences.append(f"{which} were binary, with a probit link.")
         elif one["name"] == "counts":
             depth = one["settings"]["depth"] or "each visit's total"
             sentences.append(f"{which} were Poisson log-normal counts, with {depth} as the depth.")
