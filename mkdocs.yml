@@ -9,6 +9,7 @@ nav:
   - Start:
       - quickstart.md
       - two-hospitals.md
+      - risk.md
       - tutorial.md
       - application.md
       - two-assays.md
@@ -24,6 +25,7 @@ nav:
       - interpreting.md
       - relations.md
       - model-checks.md
+      - outcomes.md
       - plots.md
       - command-line.md
   - Method:
