@@ -12,6 +12,8 @@ from dfa4sil.start.consensus.sample import Sample
 
 # Two halves then have a congruence of ½: as much of a half's course is shared as is noise.
 _RECURS = 2 / 3
+# Of a factor's squared loadings. To part a smaller share would add more noise than it removes.
+_BLEND = 0.2
 
 
 def with_courses(
@@ -21,13 +23,16 @@ def with_courses(
 
     A factor can be a blend of a course and of a like pattern by which subjects differ. So the
     courses are sought beside the factors as they vary about the mean course, which parts the two.
+    Such a blend gives up its share of the course, and other factors are left as they are.
     """
     parted = _about_the_course(sample, loadings, noise_sd)
     while parted.shape[1] < most:
         column, recurrence = further_course(sample, parted, noise_sd)
         if recurrence < least:
             break
-        loadings = parted = np.c_[parted, column]
+        shares = column @ (loadings - parted) / (column @ column + 1e-300)
+        shares *= shares**2 * (column @ column) > _BLEND * (loadings**2).sum(axis=0)
+        loadings, parted = np.c_[loadings - np.outer(column, shares), column], np.c_[parted, column]
     return loadings
 
 
