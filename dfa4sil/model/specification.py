@@ -253,5 +253,6 @@ class Specification:
         process = Process(ragged, covariance, self.design[rows], precision, penalty, weights)
         effects = None if cells is None else Effects(process, cells.design, sd)
         prior = prior_by_view(plugins.prior, study.biomarker_views)
-        prior = prior if self.anchor is None else Anchored(prior, self.anchor)
+        if self.anchor is not None:
+            prior = Anchored(prior, self.anchor, guessed=cells is not None and not cells.gaussian)
         return Model(process, prior, plugins.residual, cells, effects, sites)

@@ -24,7 +24,7 @@ from dfa4sil.stages import Plan, check_size
 from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import POOLING, Pool
 from dfa4sil.start.consensus.sample import Sample
-from dfa4sil.start.consensus.search import Recipe, can_anchor, criterion
+from dfa4sil.start.consensus.search import Recipe, anchor_of, can_anchor, criterion
 from dfa4sil.start.consensus.selection import RECURS, recurring
 from dfa4sil.start.factor_analysis import factor_analysis
 from dfa4sil.start.rotation import search_rotations
@@ -110,7 +110,9 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     copies = 0 < kept <= deepest and sample.n_biomarkers < study.n_biomarkers
     if free and not courses and not copies:
         return Dimension(kept, *evidence)
-    return Dimension(kept + courses, *evidence, sample.for_study(loadings), [deepest, courses])
+    return Dimension(
+        kept + courses, *evidence, anchor_of(spec, sample, loadings), [deepest, courses]
+    )
 
 
 def _affordable(spec: Specification, settings: Settings, most: int) -> int:

@@ -2,8 +2,7 @@
 
 Left free, EM moves k factors to the k dimensions of most variance, and rotates them anew. Factors
 that were chosen because they replicate would be lost. So each step goes most of the way from the
-regression's loadings back to the anchor. The data still set the scale of each factor and of each
-biomarker, which the anchor has wrong where values are censored or counts.
+regression's loadings back to the anchor. The data still set the scale of each factor.
 """
 
 import attrs
@@ -18,12 +17,18 @@ _HOLD = 0.85
 
 @attrs.frozen(eq=False)
 class Anchored(Prior):
-    """`own`, for a deterministic engine, with standardised loadings, (p, k), as the anchor."""
+    """`own`, for a deterministic engine, with standardised loadings, (p, k), as the anchor.
+
+    Attributes:
+        guessed: Whether the anchor came from Gaussian guesses at censored values or counts. Those
+            understate a biomarker's loadings, so the data then set each biomarker's scale too.
+    """
 
     symmetric_hyperprior = True
     dense = True
     own: Prior
     anchor: Array
+    guessed: bool
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -46,10 +51,12 @@ class Anchored(Prior):
         return self.own.approximate(means, parameters, precision, pulled)
 
     def _scaled(self, precision: Array, score: Array) -> Array:
-        """The anchor with the scales of its columns, and then of its rows, that fit best."""
+        """The anchor with the scales of its columns, and any of its rows, that fit best."""
         anchor = self.anchor
         gram = np.einsum("ga,gab,gb->ab", anchor, precision, anchor) + 1e-9 * np.eye(score.shape[1])
         anchor = anchor * np.linalg.solve(gram, (anchor * score).sum(axis=0))
+        if not self.guessed:
+            return anchor
         # The ridge keeps a row that is mostly noise as it is.
         fit, size = np.vecdot(anchor, score), np.vecdot(anchor, _times(precision, anchor))
         return anchor * ((fit + 10.0) / (size + 10.0))[:, None]

@@ -2,9 +2,10 @@
 
 import attrs
 
-from dfa4sil.interfaces import Integers, Prior
+from dfa4sil.interfaces import Array, Integers, Prior
 from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.loadings.factor_roles import FactorRoles
+from dfa4sil.model.loadings.scores import scores_of
 from dfa4sil.model.specification import KINDS, Specification
 from dfa4sil.presets import PRESETS
 from dfa4sil.start.consensus.courses import with_courses
@@ -34,7 +35,21 @@ class Recipe:
         pool = Pool.of(sample, deepest, criterion(spec))
         loadings = recurring(pool)[0][:, : k - self.courses]
         loadings = with_courses(sample, loadings, pool.noise_sd, k, 0.0)
-        return attrs.evolve(spec, anchor=sample.for_study(loadings))
+        return attrs.evolve(spec, anchor=anchor_of(spec, sample, loadings))
+
+
+def anchor_of(spec: Specification, sample: Sample, loadings: Array) -> Array:
+    """The loadings for all of the study's biomarkers, each row scaled to fit its values best.
+
+    The pool weighs change within subjects above their means, which would overstate a biomarker
+    whose variance lies there.
+    """
+    values = spec.guesses()[:: max(1, spec.study.n_visits // len(sample.ragged.times))]
+    loadings, seen, values = sample.for_study(loadings), ~np.isnan(values), np.nan_to_num(values)
+    fitted = scores_of(values, seen, loadings) @ loadings.T * seen
+    # The ridge keeps a row that is mostly noise as it is.
+    fit, size = (np.vecdot(fitted, other, axis=0) + 3.0 for other in (values, fitted))
+    return loadings * (fit / size)[:, None]
 
 
 def can_anchor(spec: Specification) -> bool:

@@ -44,8 +44,14 @@ class State:
     gain: float = np.inf
 
     @property
-    def covariance(self) -> Array:
-        """That of each biomarker's loadings of y, (p, k, k)."""
+    def covariance(self) -> Array | None:
+        """That of each biomarker's loadings of y, (p, k, k), until the refinement holds them.
+
+        Their uncertainty is a penalty on the size of the factors. With thousands of biomarkers,
+        it would hand a faint factor's trend to the biomarkers' own, which bear no such penalty.
+        """
+        if self.stage is Stage.REFINEMENT:
+            return None
         return (self.rotation * self.loadings.variance[:, None, :]) @ self.rotation.T
 
     def save(self, memory: dict[str, Array]) -> None:
