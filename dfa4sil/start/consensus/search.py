@@ -1,6 +1,7 @@
 """The steps of the search, in their order."""
 
 import attrs
+import numpy as np
 
 from dfa4sil.interfaces import Array, Integers, Prior
 from dfa4sil.interfaces.registry import resolve
@@ -44,11 +45,13 @@ def anchor_of(spec: Specification, sample: Sample, loadings: Array) -> Array:
     The pool weighs change within subjects above their means, which would overstate a biomarker
     whose variance lies there.
     """
-    values = spec.guesses()[:: max(1, spec.study.n_visits // len(sample.ragged.times))]
+    rows = slice(None, None, max(1, spec.study.n_visits // len(sample.ragged.times)))
+    values, owners = spec.guesses()[rows], spec.study.visit_subjects[rows]
     loadings, seen, values = sample.for_study(loadings), ~np.isnan(values), np.nan_to_num(values)
     fitted = scores_of(values, seen, loadings) @ loadings.T * seen
+    weighted = fitted if spec.weights is None else fitted * spec.weights[owners, None]
     # The ridge keeps a row that is mostly noise as it is.
-    fit, size = (np.vecdot(fitted, other, axis=0) + 3.0 for other in (values, fitted))
+    fit, size = (np.vecdot(weighted, other, axis=0) + 3.0 for other in (values, fitted))
     return loadings * (fit / size)[:, None]
 
 
