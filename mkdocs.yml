@@ -18,6 +18,7 @@ nav:
       - reading.md
       - fitting.md
       - robust.md
+      - number-of-factors.md
       - choosing.md
       - choosing-a-model.md
       - measurements.md

@@ -63,12 +63,16 @@ def _curved(loadings: Array, values: Array, subjects: int) -> list[Doubt]:
         "Read them as one process. If assays saturate, give their limits to study.censor; if "
         "values are skewed, transform them."
     )
-    doubts = []
-    for a, b in combinations(range(loadings.shape[1]), 2):
-        share = curvature(scores[sighted[:, a] & sighted[:, b]][:, [a, b]])
+    shares = {
+        (a + 1, b + 1): curvature(scores[sighted[:, a] & sighted[:, b]][:, [a, b]])
+        for a, b in combinations(range(loadings.shape[1]), 2)
+    }
+    doubts: list[Doubt] = []
+    for pair in sorted(shares, key=lambda pair: -shares[pair]):
+        new = set(pair) - {a for doubt in doubts for a in doubt.factors}
         # The second term allows for chance, with each subject as one observation.
-        if share > _CURVED + 5 / subjects:
-            doubts.append(Doubt("curved", (a + 1, b + 1), {"share": share}, advice))
+        if new and shares[pair] > _CURVED + 5 / subjects:
+            doubts.append(Doubt("curved", pair, {"share": shares[pair]}, advice))
     return doubts
 
 

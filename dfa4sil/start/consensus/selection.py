@@ -12,6 +12,8 @@ RECURS = 0.75
 _NEAR = 0.8
 # A further factor must have this share of its squared loadings outside the span of those chosen.
 _NEW = 0.3
+# One biomarker with this share of the squared loadings is its own noise, however often it recurs.
+_ALONE = 0.6
 # Candidates grow from the factors of the whole and of two splits; more would only repeat them.
 _SEEDS = 5
 
@@ -35,6 +37,7 @@ def recurring(pool: Pool) -> tuple[Array, Array]:
         cosines = units.T @ (directions := unit_columns(candidates))
     nearest = np.abs(cosines).reshape(samples, each, -1)[1:].max(axis=1)
     recurrence = (nearest**2).mean(axis=0)
+    recurrence *= (directions**2).max(axis=0) < _ALONE
     support = _nearness(cosines).sum(axis=0) * recurrence**4
 
     chosen: list[int] = []
