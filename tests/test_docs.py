@@ -130,6 +130,17 @@ def test_the_model_checks():
     assert np.exp(worst["expected"]) == pytest.approx(11, abs=0.6)
 
 
+@pytest.mark.slow
+def test_the_ibd_tutorial(reference_data):
+    shutil.copy(reference_data / "omics" / "ibd" / "visits.csv.gz", "ibd.csv.gz")
+    found = execute("ibd")
+    assert 0.3 < 1 - found["factors"].n_visits / found["study"].n_visits < 0.4
+    assert found["slopes"]["q"].min() < 0.01
+    assert len(found["found"]) >= 24
+    p = found["course"].tests.set_index(["response", "term"])["p"][f"factor{found['factor']}"]
+    assert p["diagnosis"] < 0.05 < p["diagnosis:time"]
+
+
 def fetch_infants(folder):
     shutil.copy(Path(folder) / "omics" / "infant" / "visits.csv.gz", "infant.csv.gz")
 
@@ -149,7 +160,7 @@ def test_two_assays_in_python_and_in_the_shell(reference_data):
 
 
 @pytest.mark.parametrize(
-    "page", ["two-assays", "quickstart", "command-line", "model-checks", "relations"]
+    "page", ["two-assays", "ibd", "quickstart", "command-line", "model-checks", "relations"]
 )
 def test_the_shell_commands_parse(page):
     text = (DOCS / f"{page}.md").read_text("utf-8").replace("\\\n", "")
