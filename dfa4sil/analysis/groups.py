@@ -97,6 +97,13 @@ def group_trajectories(
         for code, pair in enumerate(group_curves(Factors(fit, m), compared, grid, base)):
             own[:, code] = bounds(pair[0], shown[code], level, rng)[0]
             difference[:, code], p[code] = bounds(pair[1], shown[code] & shown[base], level, rng)
+    held = np.unique(np.c_[compared.codes, compared.units], axis=0)[:, 0]
+    if (lone := (np.bincount(held, minlength=len(labels)) < 2) & shown.any(axis=1)).any():
+        warn(
+            f"Where {quote(by)} is {listing(np.compress(lone, labels))}, all subjects are of one "
+            "cluster, so the mean has no interval. Merge groups, or fit without cluster=."
+        )
+        own[1:, lone] = difference[1:, lone | lone[base]] = p[lone | lone[base]] = np.nan
     difference[:, base], p[base] = 0 * difference[0, base], np.nan
     result = _dataset(own, difference, labels, grid, base, by, level).assign_attrs(adjust=names)
     return result.assign(n_subjects=(_DIMS[:2], sizes), p=(_DIMS[::2], p))
@@ -114,10 +121,8 @@ def _compared(
     subjects, labels = study.visit_subjects[design.visits], groups.cat.categories
     members = np.eye(len(labels))[codes] * np.isin(np.arange(len(codes)), subjects)[:, None]
     check_rank(design, {quote(by): members[subjects]})
-    units, unit, notes = adjusting.independent_units(fit, design.visits)
+    units, _, notes = adjusting.independent_units(fit, design.visits)
     notes = design.notes + notes + adjusting.already_removed(fit, {by}, True)
-    if unit == "cluster":
-        notes += adjusting.lone_levels(groups.iloc[subjects].to_frame(), units, unit)
     if (codes < 0).any():
         absent = groups.index[codes < 0]
         warn(f"Left out {count(len(absent), 'subject')} with no {quote(by)}: {listing(absent)}.")

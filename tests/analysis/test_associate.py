@@ -213,6 +213,9 @@ def test_clusters_widen_the_errors_and_too_few_are_told_of():
     with pytest.warns(Dfa4silWarning) as caught:
         associate(with_columns(fit, x=np.where(family < 5, x, np.nan)), "x")
     assert "only 5 clusters of 'family'" in str(caught[1].message)
+    with pytest.warns(Dfa4silWarning, match="all subjects are of one cluster"):
+        curves = group_trajectories(with_columns(fit, first=family == 0), "first", 10)
+    assert curves["upper"].isnull().all(["time", "factor"]).values.tolist() == [False, True]
     with pytest.raises(Dfa4silError, match="at least 3 clusters"):
         associate(with_columns(fit, x=np.where(family < 2, x, np.nan)), "x")
 

@@ -86,28 +86,24 @@ def group_curves(
     shares = np.zeros((len(at_grid), groups.units.max() + 1, len(grid)))
     np.add.at(shares, (groups.codes[firsts], groups.units[firsts]), groups.shares[subjects[firsts]])
     found: list[list[tuple[Estimates, Estimates]]] = [[] for _ in at_grid]
+    identity = np.eye(len(at_grid))
     for which in factors.pieces(len(design) * (m + len(grid))):
         every = np.broadcast_to(design, (len(shared[which]), *design.shape))
         values, columns = factors.whitened(groups.visits, which, np.dstack([every, shared[which]]))
         regression = Regression(values, columns[..., :m], prior, groups.units)
-        for code, own in enumerate(found):
-            pair = []
-            for signs in (
-                np.eye(len(found))[code],
-                np.eye(len(found))[code] - np.eye(len(found))[base],
-            ):
-                direct = columns[..., m:] * signs[groups.codes, None]
-                # The subjects' own predictions vary about their mean, which need not be 0.
-                centres = np.einsum(
-                    "rv,vc,rvt->rct",
-                    regression.residuals,
-                    np.eye(len(found))[groups.codes],
-                    direct,
-                    optimize=True,
+        residuals = identity[groups.codes].T * regression.residuals[:, None]
+        # The subjects' own predictions vary about their group's mean, which need not be 0.
+        centres = residuals @ columns[..., m:]
+        for own, one in zip(found, identity, strict=True):
+            mean, difference = (
+                regression.estimate(
+                    np.tensordot(signs, at_grid, 1).T,
+                    columns[..., m:] * signs[groups.codes, None],
+                    np.einsum("rct,cut->rut", centres * signs[:, None], shares),
                 )
-                usual = np.einsum("rct,cut->rut", centres, shares)
-                pair.append(regression.estimate(np.tensordot(signs, at_grid, 1).T, direct, usual))
-            own.append((pair[0], pair[1]))
+                for signs in (one, one - identity[base])
+            )
+            own.append((mean, difference))
     for own in found:
         mean, difference = (Estimates.joined(list(parts)) for parts in zip(*own, strict=True))
         yield mean.with_mixing(factors.mixing), difference.with_mixing(factors.mixing)
@@ -125,10 +121,8 @@ def bounds(
     out, k = np.full((5, len(shown), len(value)), np.nan), len(value)
     if not shown.any():
         return out, np.full(k, np.nan)
-    se, freedom = (
-        np.sqrt((errors**2).sum(axis=1)) + 1e-300,
-        np.maximum(found.freedom[:, shown], 1.0),
-    )
+    se = np.sqrt((errors**2).sum(axis=1)) + 1e-300
+    freedom = np.maximum(found.freedom[:, shown], 1.0)
     roots = np.linalg.qr(errors / se[:, None], mode="r")
     normals = rng.standard_normal((_SIMULATIONS, roots.shape[1]))
     largest = np.array([np.abs(normals @ root).max(axis=1) for root in roots])

@@ -89,7 +89,7 @@ def _whitened(data: Data, plain: Array, rich: Array) -> tuple[Array, list[Array]
         roots * rich,
     )
     coefficients, _, rank, _ = np.linalg.lstsq(rich, scores, rcond=1e-6)
-    residuals, freedom = scores - rich @ coefficients, np.count_nonzero(roots) - rank
+    residuals, freedom = scores - rich @ coefficients, int(np.count_nonzero(roots) - rank)
     variances, axes = np.linalg.eigh(residuals.T @ residuals / max(freedom, 1))
     kept = variances > 1e-8 * np.mean(scores**2)
     scale = axes[:, kept] / np.sqrt(variances[kept])
