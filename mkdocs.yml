@@ -12,6 +12,7 @@ nav:
       - risk.md
       - tutorial.md
       - application.md
+      - ibd.md
       - two-assays.md
       - r.md
   - Analyse:
@@ -24,6 +25,7 @@ nav:
       - measurements.md
       - prior-knowledge.md
       - interpreting.md
+      - testing.md
       - relations.md
       - model-checks.md
       - outcomes.md
