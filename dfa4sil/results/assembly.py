@@ -141,7 +141,7 @@ def assemble(
         groups["resampling"] = group(resampling)
         halves = groups["resampling"]["loadings"].to_numpy()
         groups["stability"] = stability(
-            middle / units.spread[:, None], halves / units.spread[:, None]
+            middle / units.spread[:, None], halves / units.spread[:, None], "consensus" in settings
         )
         groups["estimate"]["inclusion"] *= sure_of_sign(middle, np.concatenate(halves))
         found = once_resampled(found, refits, groups["stability"]["stable"].to_numpy())

@@ -37,18 +37,23 @@ def expected_congruence(loadings: Array, halves: Array) -> Array:
     return _by_split(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2)).mean(axis=0)
 
 
-def stability(loadings: Array, refits: Array) -> xr.Dataset:
-    """From standardised loadings, (p, k), and the halves', aligned to them, (splits, 2, p, k)."""
+def stability(loadings: Array, refits: Array, selected: bool = False) -> xr.Dataset:
+    """From standardised loadings, (p, k), and the halves', aligned to them, (splits, 2, p, k).
+
+    Factors that were `selected` for recurring in these same subjects must clear the line with
+    their whole interval, as those just above it are there partly by luck.
+    """
     whole, parts, k = unit_columns(loadings), unit_columns(refits), loadings.shape[1]
     splits = _by_split(parts.prod(axis=1).sum(axis=1), (parts * whole).sum(axis=2))
     congruence = splits.mean(axis=0)
     # Student's interval for that mean, within which other random halves would put it.
     reach = stdtrit(len(splits) - 1, 0.975) * splits.std(axis=0, ddof=1) / np.sqrt(len(splits))
     lower, upper = np.maximum(congruence - reach, 0), np.minimum(congruence + reach, 1)
+    stable = (lower if selected else congruence) >= STABLE
     space, shared = np.zeros(k, dtype=np.int64), np.full(k, np.nan)
-    for number, (group, value) in enumerate(_stable_spaces(whole, parts, congruence < STABLE), 1):
+    for number, (group, value) in enumerate(_stable_spaces(whole, parts, ~stable), 1):
         space[group], shared[group] = number, value
-    found = {"congruence": congruence, "stable": congruence >= STABLE}
+    found = {"congruence": congruence, "stable": stable}
     found |= {"lower": lower, "upper": upper, "borderline": (lower < STABLE) & (upper >= STABLE)}
     found |= {"space": space, "space_congruence": shared}
     variables = {name: ("factor", values) for name, values in found.items()}

@@ -19,6 +19,8 @@ _CURVATURE_BUDGET = 1.5e7
 _CURVATURE_VISITS = 12
 # Σ(visits·k)³ over the patterns, beyond which an M-step takes seconds unless it economises.
 _COSTLY = 1e7
+# So it does with this many factors, whose k² parameters make each curvature dear.
+_COSTLY_FACTORS = 7
 
 
 @attrs.define(eq=False)
@@ -62,6 +64,7 @@ class Process:
         self.weights = np.ones(len(ragged.sizes)) if weights is None else weights
         self.members = np.bincount(patterns.pattern, self.weights).astype(np.float64)
         self.costly = bool(np.sum((patterns.sizes * float(self.k)) ** 3) > _COSTLY)
+        self.costly |= self.k >= _COSTLY_FACTORS
         self._roots = np.sqrt(np.repeat(self.weights, ragged.sizes))[:, None]
         self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
