@@ -245,6 +245,8 @@ def report(
     *,
     output: Output,
     by: str | None = None,
+    adjust: Names = None,
+    formula: str | None = None,
     follow_up: str | None = None,
     title: str | None = None,
     top: MaybeWhole = None,
@@ -257,6 +259,8 @@ def report(
         fit: A file from `dfa4sil fit`; or from `survival` or `predictor`, to show that model too.
         output: The HTML file to write.
         by: The covariate that groups subjects. Default: up to three with a few levels.
+        adjust: Covariates for which the groups' tests and curves are adjusted, as age,sex.
+        formula: The terms to test in place of the groups, as "arm * time + age".
         follow_up: The covariate with the time at which follow-up ended. Default: the last visit.
         title: The report's heading.
         top: The biomarkers listed for each factor. Default: 10.
@@ -265,6 +269,7 @@ def report(
     """
     claim([output], overwrite, [fit, *filter(None, [pathways])])
     options = given(by=by, follow_up=follow_up, title=title, top=top, pathways=pathways)
+    options |= given(adjust=adjust, formula=formula)
     result, model = outcomes.load_both(fit)
     _report(result, output, **options, outcome=model)
 

@@ -17,6 +17,7 @@ from dfa4sil.plots.at_risk import numbers_at_risk
 from dfa4sil.plots.groups import Groups
 from dfa4sil.results import Fit
 from dfa4sil.runtime.arguments import check_count
+from dfa4sil.study import Study
 from dfa4sil.study.wording import quote
 
 MOST_SUBJECTS = 120
@@ -27,6 +28,7 @@ def trajectories(
     fit: Fit,
     by: str | None = None,
     *,
+    adjust: Any = None,
     factors: Any = None,
     follow_up: str | None = "last_visit",
     bins: Any = None,
@@ -43,6 +45,7 @@ def trajectories(
     Args:
         fit: The fitted model.
         by: A covariate to group and colour by.
+        adjust: Covariates for which the groups' means are adjusted. The thin lines are not.
         factors: Their numbers, from 1. The default is all.
         follow_up: Where each subject's line ends: "last_visit", and then it begins at the first;
             a covariate that holds the time, such as that of death; or None for no cut.
@@ -57,7 +60,11 @@ def trajectories(
     grid, most = np.unique(time_points(fit.study, times)), check_count("most", most, 0)
     means = None
     if by is not None:
-        means = group_trajectories(fit, by, grid, bins=bins, follow_up=follow_up, level=level)
+        means = group_trajectories(
+            fit, by, grid, adjust=adjust, bins=bins, follow_up=follow_up, level=level
+        )
+    elif adjust is not None:
+        raise Dfa4silError("adjust= is for the means of groups. Give by= too.")
     return draw_trajectories(fit, groups, means, grid, wanted, follow_up, most, ax)
 
 
@@ -100,7 +107,7 @@ def draw_trajectories(
     if means is not None:
         canvas.legend(axes, groups.handles(), ax is None, groups.heading)
         if ax is None:
-            numbers_at_risk(axes, groups, means, follow_up_ends(study, follow_up))
+            numbers_at_risk(axes, groups, means, _counted_until(study, means, follow_up))
     return figure
 
 
@@ -127,6 +134,7 @@ def group_differences(
     fit: Fit,
     by: str,
     *,
+    adjust: Any = None,
     reference: Any = None,
     factors: Any = None,
     follow_up: str | None = "last_visit",
@@ -137,12 +145,20 @@ def group_differences(
 ) -> Figure:
     """A panel for each factor: each group's mean less that of `reference`, with its interval.
 
+    The shaded interval holds at each time alone, and the dotted band at all times together.
     The reference is the first group by default. The other arguments are as for `trajectories`.
     """
     wanted, groups = canvas.chosen_factors(fit, factors, ax), Groups.of(fit.study, by, bins)
     grid = np.unique(time_points(fit.study, times))
     means = group_trajectories(
-        fit, by, grid, reference=reference, bins=bins, follow_up=follow_up, level=level
+        fit,
+        by,
+        grid,
+        adjust=adjust,
+        reference=reference,
+        bins=bins,
+        follow_up=follow_up,
+        level=level,
     )
     return draw_differences(fit, groups, means, wanted, follow_up, ax)
 
@@ -163,14 +179,19 @@ def draw_differences(
             "difference to draw. Group by another covariate."
         )
     figure, axes = _factor_panels(ax, len(factors))
-    bounds = means[["difference", "difference_lower", "difference_upper"]].to_dataarray()
+    ends = "", "_lower", "_upper", "_band_lower", "_band_upper"
+    bounds = means[[f"difference{end}" for end in ends]].to_dataarray()
     followed = _well_followed(means)
     bounds = bounds.where(followed & followed.sel(group=reference, drop=True))
     bounds = bounds.where(_informative(means, "difference_"))
+    times = means["time"].to_numpy()
     for one, factor in zip(axes, factors, strict=True):
         for code in others:
             values = bounds.sel(factor=factor).isel(group=code).to_numpy()
-            _band(one, means["time"].to_numpy(), values, groups.style(code))
+            _band(one, times, values[:3], groups.style(code))
+        for code in others:
+            whole = bounds.sel(factor=factor).isel(group=code)[3:].to_numpy()
+            one.plot(times, whole.T, color=groups.colours[code], linestyle=":", linewidth=0.9)
         one.axhline(0, color=canvas.GREY, linewidth=0.8)
         marks.title(one, fit, factor)
     canvas.label_edges(axes, canvas.time_label(fit.study), "Difference (SD)", ax is None)
@@ -179,8 +200,15 @@ def draw_differences(
         handles[code].set_label(f"{groups.name(code)} minus {base}")
     canvas.legend(axes, [handles[code] for code in others], ax is None)
     if ax is None:
-        numbers_at_risk(axes, groups, means, follow_up_ends(fit.study, follow_up))
+        numbers_at_risk(axes, groups, means, _counted_until(fit.study, means, follow_up))
     return figure
+
+
+def _counted_until(study: Study, means: xr.Dataset, follow_up: str | None) -> Array:
+    """When each subject leaves the means. One who lacks what they are adjusted for is never in."""
+    complete = study.covariates_by_visit.filter(means.attrs["adjust"]).notna().all(axis=1)
+    used = np.logical_or.reduceat(complete.to_numpy(), study.offsets[:-1])
+    return np.where(used, follow_up_ends(study, follow_up), -np.inf)
 
 
 def _well_followed(means: xr.Dataset) -> xr.DataArray:

@@ -9,9 +9,19 @@ import jinja2
 
 from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.checks import check_fit
+from dfa4sil.analysis.tests.formula import Design, parse
 from dfa4sil.plots import canvas
 from dfa4sil.plots.groups import check_view
-from dfa4sil.plots.sections import checks, data, factors, groups, machinery, model_checks, relations
+from dfa4sil.plots.sections import (
+    associations,
+    checks,
+    data,
+    factors,
+    groups,
+    machinery,
+    model_checks,
+    relations,
+)
 from dfa4sil.plots.sections.opening import opening
 from dfa4sil.plots.sections.outcome import check_outcome
 from dfa4sil.plots.sections.outcome import outcome as outcome_section
@@ -21,7 +31,7 @@ from dfa4sil.runtime.arguments import check_count
 from dfa4sil.runtime.files import PathLike, atomic_write, check_writable
 from dfa4sil.study import Study
 from dfa4sil.study.description import headline
-from dfa4sil.study.wording import count
+from dfa4sil.study.wording import as_names, count
 
 _MOST_LEVELS = 6
 _MOST_GROUPINGS = 3
@@ -30,14 +40,16 @@ _MOST_GROUPINGS = 3
 _PARTS: dict[str, list[Callable[[Request], Section]]] = {
     "Results": [
         factors.factors,
-        factors.biomarkers,
+        associations.associations,
         groups.groups,
         outcome_section,
+        factors.biomarkers,
         relations.relations,
     ],
     "Data and checks": [
         data.data,
         data.measuring,
+        factors.stability,
         checks.checks,
         model_checks.model_checks,
     ],
@@ -54,6 +66,8 @@ def report(
     path: PathLike,
     *,
     by: str | Sequence[str] | None = None,
+    adjust: str | Sequence[str] | None = None,
+    formula: str | None = None,
     follow_up: str | None = "last_visit",
     title: str = "Dynamic factor analysis",
     note: str = "",
@@ -73,7 +87,10 @@ def report(
     Args:
         fit: The fitted model.
         path: The file to write.
-        by: Covariates to group by. The default is the first three that have 2 to 6 values.
+        by: Covariates to test and to group by, each on its own. The default is the first three
+            that have 2 to 6 values.
+        adjust: Covariates for which those tests and curves are adjusted.
+        formula: As for `analysis.associate`. Its terms are reported in place of those tests.
         follow_up: Where each subject's curves end, as for `trajectories`.
         title: The heading.
         note: A paragraph for the top of the data section, such as the data's source.
@@ -90,9 +107,16 @@ def report(
     groupings = _groupings(study) if by is None else canvas.as_list(by)
     for name in groupings or [None]:
         check_view(study, name, follow_up)
+    # A slip in these is an error now, and not a note in the page.
+    if adjusted := [] if adjust is None else as_names(adjust):
+        Design.of(study, [((name, True),) for name in adjusted], False)
+    if formula is not None:
+        Design.of(study, *parse(formula))
     asked = Request(
         fit=fit,
         groupings=groupings,
+        adjust=adjusted,
+        formula=formula,
         follow_up=follow_up,
         note=note,
         top=top,

@@ -10,7 +10,7 @@ from dfa4sil.results.contents import contents
 from dfa4sil.results.naming import is_unstable, numbered
 from dfa4sil.results.text import from_chains
 from dfa4sil.study import Study
-from dfa4sil.study.wording import count
+from dfa4sil.study.wording import as_names, count
 
 _NAMES = {
     "kernel": {
@@ -111,6 +111,8 @@ def _resampling(fit: Fit) -> list[str]:
         known = "cross_correlation" not in contents(fit).posterior
         return ["The intervals take the estimated kernel as known."] * known
     factors, unstable = np.arange(1, fit.n_factors + 1), is_unstable(fit)
+    cluster = fit.settings.get("cluster")
+    kept = f" that kept each {cluster} whole" if cluster else ""
     found = "All factors were stable." if fit.n_factors > 1 else "The factor was stable."
     if unstable.all():
         found = "No factor was stable."
@@ -118,9 +120,9 @@ def _resampling(fit: Fit) -> list[str]:
         found = f"This left {numbered(factors[~unstable], 'factor')} as stable."
     return [
         f"The model was refitted to {refits.count} random halves of the subjects, in "
-        "complementary pairs. The intervals of loadings, cross-correlations, variance explained "
-        "and group differences include the scatter of these refits. Each factor's stability was "
-        f"judged by Tucker's congruence between the halves. {found}"
+        f"complementary pairs{kept}. The intervals of loadings, cross-correlations, variance "
+        "explained and group differences include the scatter of these refits. Each factor's "
+        f"stability was judged by Tucker's congruence between the halves. {found}"
     ]
 
 
@@ -134,7 +136,7 @@ def methods(fit: Fit) -> str:
         known = _NAMES.get(kind, {}) if plugin["package"] == "dfa4sil" else {}
         return known.get(plugin["name"]) or otherwise.format(kind=kind, **plugin)
 
-    by = settings["mean"]["settings"].get("by")
+    by = " and ".join(as_names(settings["mean"]["settings"].get("by") or []))
     penalty = "no roughness penalty"
     if settings["penalty"]:
         penalty = f"a roughness penalty of λ = {settings['penalty']:.3g}"
@@ -191,3 +193,16 @@ def methods(fit: Fit) -> str:
         "Estimates are posterior medians with central 95% intervals."
     )
     return " ".join([*sentences, *_resampling(fit)])
+
+
+def tests(fit: Fit, formula: str | None) -> str:
+    """How the report's associations were tested."""
+    cluster = fit.settings.get("cluster")
+    model = f"the terms {formula}" if formula else "each grouping and its interaction with time"
+    return (
+        f"Factors and biomarkers were regressed on {model}, by generalised least squares under the "
+        "fitted covariance. Standard errors were sandwich estimates over "
+        f"{f'the clusters of {cluster}' if cluster else 'subjects'}. Sizes of differences come "
+        "from the model without interactions. Each term had an F test, and its p-values were "
+        "adjusted over the factors, and over the biomarkers, by Benjamini and Hochberg's method."
+    )

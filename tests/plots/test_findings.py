@@ -3,6 +3,7 @@
 import html
 import re
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,3 +70,57 @@ def test_a_lead_is_told_the_right_way_round(say, monkeypatch, delay, first, seco
     row |= dict(zip(["lower", "upper"], sorted([delay / 3, 2 * delay]), strict=True))
     monkeypatch.setattr(analysis, "lead_lag", lambda fit: pd.DataFrame([row]))
     assert f"factor {first} come before those in factor {second}, by 3 (1 to 6)" in say(by=[])[0]
+
+
+def test_the_group_that_differs_is_told_with_its_size_and_direction(trial, say):
+    findings, page = say(by="icu", adjust="age")
+    found = analysis.associate(trial, "icu + age").coefficients.iloc[0]
+    assert (found["response"], found["name"]) == ("factor1", "icu")
+    assert re.search(
+        rf"In icu = 1 vs icu = 0, adjusted for age: factor 1 \[↑g00[1-5], ↑g00[1-5]\] is "
+        rf"{found['estimate']:.1f} SD higher",
+        findings,
+    )
+    assert f"{found['estimate']:.2f} ({found['lower']:.2f} to {found['upper']:.2f})" in findings
+    assert "The means and differences are adjusted for age" in page
+
+
+def test_each_term_of_a_formula_is_told_as_clear_only_if_it_is(trial, say):
+    formula = "C(icu, Treatment(1)) + sex * time + log(age)"
+    findings, tests = say(by=[], formula=formula)[0], analysis.associate(trial, formula).tests
+    assert re.search(
+        r"In icu = 0 vs icu = 1, adjusted for sex and log\(age\): .* SD lower", findings
+    )
+    headings = {
+        "sex": "In sex = m vs sex = f",
+        "time": "Over time",
+        "log(age)": "Per unit of log(age)",
+        "sex:time": "The course over time, by sex",
+    }
+    for term, heading in headings.items():
+        (line,) = (line for line in findings.splitlines() if line.startswith(f"<li>{heading}"))
+        assert ("no factor shows" in line) == (tests[tests["term"] == term]["q"] >= 0.05).all()
+
+
+@pytest.mark.parametrize("options", [{"adjust": "agee"}, {"formula": "icu + agee"}])
+def test_a_slip_in_the_model_is_an_error(say, options):
+    with pytest.raises(dfa4sil.Dfa4silError, match="Did you mean 'age'"):
+        say(**options)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_adjusted_curves_have_their_whole_band_and_count_only_those_used(trial):
+    ages = trial.study.covariates.assign(age=lambda table: table["age"].mask(np.arange(80) < 4))
+    fit = dfa4sil.Fit(trial._tree, attrs.evolve(trial.study, covariates=ages))
+    options = {"times": [0.0, 0.5], "adjust": "age", "follow_up": None}
+    axes = dfa4sil.plots.group_differences(fit, "icu", factors=1, **options).axes[0]
+    means = analysis.group_trajectories(fit, "icu", **options).sel(group="1", factor=1)
+    for line, end in zip(axes.lines, ["", "_band_lower", "_band_upper"], strict=False):
+        np.testing.assert_allclose(line.get_ydata(), means[f"difference{end}"])
+    assert {text.get_text() for text in axes.texts} == {
+        "Number at risk",
+        "icu = 0",
+        "icu = 1",
+        "38",
+    }
+    assert axes.figure.legends[0].get_texts()[0].get_text() == "icu = 1 minus icu = 0"

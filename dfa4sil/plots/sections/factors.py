@@ -1,4 +1,4 @@
-"""What the factors are made of, and how they relate to one another."""
+"""What the factors are made of, and whether they would replicate."""
 
 from functools import partial
 
@@ -39,10 +39,20 @@ def factors(asked: Request) -> Section:
         ]
         columns = ("Factor", "Variance explained (95% interval)", "Biomarkers that load on it")
         section.table(columns, rows, (1, 2))
+    if fit.study.views:
+        caption = "A factor that explains several views ties those assays together."
+        section.figure("Variance by view", caption, lambda: measurements.variance_by_view(fit))
+    caption = "The change in a biomarker, in its standard deviations, for one unit of a factor."
+    section.figure("Loadings", caption, lambda: structure.loading_heatmap(fit))
+    return section
+
+
+def stability(asked: Request) -> Section:
+    fit, section = asked.fit, Section("Stability")
     if contents(fit).stability is not None:
         caption = (
             "From refits on halves of the subjects. A congruence of 1 means the same loadings. "
-            "Interpret the stable factors; the panels of the others are shaded below."
+            "Interpret the stable factors; the panels of the others are shaded."
         )
         section.figure("Stability", caption, lambda: agreement.stability(fit))
     if contents(fit).stability is not None or "choice_of_k" in contents(fit).tree.children:
@@ -52,11 +62,6 @@ def factors(asked: Request) -> Section:
             "the right are the leading biomarkers."
         )
         section.figure("How the factors depend on k", caption, lambda: factor_tree(fit))
-    if fit.study.views:
-        caption = "A factor that explains several views ties those assays together."
-        section.figure("Variance by view", caption, lambda: measurements.variance_by_view(fit))
-    caption = "The change in a biomarker, in its standard deviations, for one unit of a factor."
-    section.figure("Loadings", caption, lambda: structure.loading_heatmap(fit))
     return section
 
 

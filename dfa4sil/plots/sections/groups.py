@@ -22,7 +22,10 @@ def groups(asked: Request) -> Section:
         section.text(f"By {by}", "heading")
         with section.trying(f"Trajectories by {by}"):
             groups = Groups.of(study, by)
-            means = analysis.group_trajectories(fit, by, grid, follow_up=follow_up)
+            adjust = [name for name in asked.adjust if name != by]
+            means = analysis.group_trajectories(fit, by, grid, adjust=adjust, follow_up=follow_up)
+            if held := means.attrs["adjust"]:
+                section.text(f"The means and differences are adjusted for {', '.join(held)}.")
             section.figure(
                 f"Trajectories by {by}",
                 f"{lines} A thick line is the mean of a group's subjects who are still followed, "
@@ -32,7 +35,8 @@ def groups(asked: Request) -> Section:
             )
             section.figure(
                 f"Differences by {by}",
-                "The 95% intervals hold at each time on its own.",
+                "The shaded 95% interval holds at each time on its own, and the dotted one for the "
+                "whole curve. A difference is clear where the dotted band leaves out 0.",
                 partial(curves.draw_differences, fit, groups, means, factors, follow_up),
             )
     return section

@@ -48,4 +48,6 @@ def _brief(value: Any) -> str:
 def methods(asked: Request) -> Section:
     section = Section("Methods")
     section.text(prose.methods(asked.fit))
+    if asked.formula is not None or asked.groupings:
+        section.text(prose.tests(asked.fit, asked.formula))
     return section

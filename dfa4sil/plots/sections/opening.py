@@ -73,8 +73,8 @@ def _introduction(fit: Fit) -> str:
             words.append(f"Read the unstable {numbered(factors[unstable], 'factor')} with caution.")
     if (near := is_borderline(fit)).any():
         words.append(f"For {numbered(factors[near], 'factor')}, that verdict is borderline.")
-    if any(doubt.gravity > Gravity.DATA for doubt in fit.doubts):
-        words.append("The fit raised warnings that bear on these findings; see the box.")
+    if fit.doubts:
+        words.append("The fit raised warnings that may bear on these findings; see the box.")
     return " ".join(words)
 
 

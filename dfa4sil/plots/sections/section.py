@@ -25,6 +25,8 @@ class Request:
 
     fit: Fit
     groupings: list[str]
+    adjust: list[str]
+    formula: str | None
     follow_up: str | None
     note: str
     top: int
