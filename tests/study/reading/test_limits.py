@@ -8,7 +8,9 @@ import sys
 import zipfile
 from types import SimpleNamespace
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import psutil
 import pytest
 
@@ -120,3 +122,34 @@ def test_the_need_is_weighed_against_the_free_memory(monkeypatch):
     size_limits.check_cells(5_000_000, "It", size_limits.FILE_CELL_BYTES)
     with pytest.raises(Dfa4silError, match=r"2\.4 GB to read, and 1\.0 GB"):
         size_limits.check_cells(20_000_000, "It", size_limits.FILE_CELL_BYTES)
+
+
+PEAK = """
+import re, sys
+import dfa4sil.study, pyarrow.parquet, pyreadstat, rdata
+from dfa4sil.study.reading import size_limits
+def used(key):
+    return 1024 * int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1])
+needs, before = [], used("VmRSS")
+size_limits.check_memory = lambda need, *_: needs.append(need)
+dfa4sil.read_study(sys.argv[1])
+print((used("VmHWM") - before) / max(needs))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("shape", [(2000, 500), (100_000, 3)])
+@pytest.mark.parametrize("kind", ["zip", "parquet", "xpt", "rds"])
+def test_the_estimate_is_above_the_peak(tmp_path, kind, shape):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=shape)).add_prefix("b")
+    frame = frame.assign(subject=frame.index // 5 * 1.0, time=frame.index % 5 * 1.0)
+    path = str(tmp_path / f"table.{kind}")
+    {
+        "zip": lambda: frame.to_csv(path, index=False),
+        "parquet": lambda: frame.to_parquet(path),
+        "xpt": lambda: pytest.importorskip("pyreadstat").write_xport(frame, path),
+        "rds": lambda: pytest.importorskip("rdata").write_rds(path, frame, compression=None),
+    }[kind]()
+    run = subprocess.run([sys.executable, "-c", PEAK, path], capture_output=True, text=True)
+    assert 0.2 < float(run.stdout) < 1, run.stderr

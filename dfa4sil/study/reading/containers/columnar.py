@@ -20,9 +20,9 @@ def read_parquet(data: bytes, name: str) -> Table:
     with refusing_damage(name, kind):
         file = parquet.ParquetFile(arrow.BufferReader(data))
         meta = file.metadata
-        size_limits.check_shape(meta.num_rows, meta.num_columns, name)
-        groups = map(meta.row_group, range(meta.num_row_groups))
-        size_limits.check_bytes(sum(g.total_byte_size for g in groups), f"{name}, unpacked,")
+        size = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+        size_limits.check_shape(meta.num_rows, meta.num_columns, name, size)
+        size_limits.check_bytes(size, f"{name}, unpacked,")
         batches = file.iter_batches(_BATCH_ROWS, use_threads=False)
         return _from_batches(arrow, batches, file.schema_arrow, name, "Parquet")
 
@@ -34,7 +34,7 @@ def read_feather(data: bytes, name: str) -> Table:
     with refusing_damage(name, kind):
         file = arrow.ipc.open_file(arrow.BufferReader(data))
         rows = dataset.IpcFileFormat().make_fragment(arrow.py_buffer(data)).count_rows()
-        size_limits.check_shape(rows, len(file.schema), name)
+        size_limits.check_shape(rows, len(file.schema), name, len(data))
         batches = map(file.get_batch, range(file.num_record_batches))
         return _from_batches(arrow, batches, file.schema, name, "Feather")
 
@@ -64,7 +64,7 @@ def from_other_frame(source: Any) -> Table | None:
         )
     if not isinstance(frame, nw.DataFrame):
         return None
-    size_limits.check_shape(*frame.shape, f"The {library} frame")
+    size_limits.check_shape(*frame.shape, f"The {library} frame", 0)
     columns = {}
     for column in frame.iter_columns():
         if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
@@ -30,6 +31,7 @@ Record = tuple[int, tuple[str, ...]]
 
 def read_delimited(data: bytes | str, name: str, wanted: Collection[str], options: Options) -> Grid:
     """The cells of a text, split by the delimiter that shows the `wanted` names."""
+    size_limits.check_shape(0, 0, name, len(data))
     text, encoding, doubt = decode(data, name, options.encoding, [*wanted, *options.named])
     if not text or text.isspace():
         raise Dfa4silError(f"{name} is empty. Give a table with a header and a row for each visit.")
@@ -50,7 +52,7 @@ def read_delimited(data: bytes | str, name: str, wanted: Collection[str], option
     ]
     lengths = np.array([len(cells) for _, cells in records], dtype=int)
     width = max(int(lengths.max()), 1)
-    size_limits.check_shape(len(records), width, name, size_limits.FILE_CELL_BYTES)
+    size_limits.check_shape(len(records), width, name, sys.getsizeof(text))
     padded = [cells + ("",) * (width - len(cells)) for _, cells in records]
     separator = _DELIMITERS.get(delimiter, repr(delimiter))
     return Grid(

@@ -93,6 +93,7 @@ def _open_zip(
         archive = zipfile.ZipFile(io.BytesIO(data))
         parts, members = archive.infolist(), archive.namelist()
         size_limits.check_bytes(sum(part.file_size for part in parts), f"{name}, unpacked,")
+        size_limits.check_memory(2 * sum(part.file_size for part in parts), name)
         if any(part.flag_bits & 1 for part in parts):
             raise Dfa4silError(f"{name} has a password. Unpack it, and give the table.")
         # zipfile stops at the size that a part declares, and then checks its sum.

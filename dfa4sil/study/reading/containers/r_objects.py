@@ -160,7 +160,7 @@ class _Reader:
             rows = attributes(node)["nrows"].value[0] if index is None else abs(index[1])
             index = pd.RangeIndex(1, rows + 1)
         parts = members(slot(node, "listData") or node)
-        size_limits.check_shape(len(index), len(parts), source, size_limits.FILE_CELL_BYTES)
+        size_limits.check_shape(len(index), len(parts), source, 0)
         columns, unread, labels = {}, {}, {}
         for j, (name, part) in enumerate(parts):
             if (cells := self._column(part, len(index))) is None:

@@ -16,17 +16,21 @@ from rdata.parser._xdr import ParserXDR
 from dfa4sil.study.reading import size_limits
 
 _HEAD = struct.Struct(">ii")
+# What rdata's object for a distinct string takes.
+_TEXT_BYTES = 600
 
 
 def parse(data: bytes, name: str) -> RData:
     """The tree of objects, in which every vector is written out."""
-    cells = 0
+    cells = need = 0
 
-    def spend(length: int) -> None:
-        nonlocal cells
-        before, cells = cells, cells + length
-        if cells // 1_000_000 > before // 1_000_000:
-            size_limits.check_cells(cells, name)
+    def spend(length: int, texts: int = 0) -> None:
+        nonlocal cells, need
+        before, cells = need, cells + length
+        need += length * size_limits.FILE_CELL_BYTES + texts * _TEXT_BYTES
+        if cells > size_limits.MAX_CELLS or need // 10**7 > before // 10**7:
+            size_limits.check_cells(cells, name, 0)
+            size_limits.check_memory(need + 4 * len(data), name)
 
     def sequence(expand: Any, state: RObject) -> Any:
         spend(int(state.value[0]))
@@ -39,7 +43,7 @@ def parse(data: bytes, name: str) -> RData:
     workspace = data.startswith(b"RD")
     if not data.startswith(b"X\n", 5 * workspace):
         # R's text format, which is seldom used, takes at least a line for each cell.
-        spend(data.count(b"\n"))
+        spend(data.count(b"\n"), data.count(b"\n") // 3)
         suffix = ".rda" if workspace else ".rds"
         return parse_data(data, altrep_constructor_dict=altrep, extension=suffix)
     body = data[5 * workspace + 2 :]
@@ -58,7 +62,7 @@ def _deferred_strings(state: RObject) -> Any:
 
 class _Parser(ParserXDR):
     body: bytes
-    spend: Callable[[int], None]
+    spend: Callable[..., None]
 
     def _parse_array(self, dtype: Any) -> Any:
         length = self.parse_int()
@@ -69,7 +73,9 @@ class _Parser(ParserXDR):
         length = self.parse_int()
         self.spend(length)
         items, known, at = [], dict[bytes, RObject](), self.file.tell()
-        for _ in range(length):
+        for i in range(length):
+            if i == 1000:
+                self.spend(0, length * len(known) // i)
             flags, size = _HEAD.unpack(self.body[at : at + 8].ljust(8))
             is_string = flags & 0xFFF == RObjectType.CHAR.value
             spelling = self.body[at : at + 8 + max(size, 0)] if is_string else b""

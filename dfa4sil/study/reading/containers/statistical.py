@@ -25,6 +25,7 @@ KINDS = {
     "sav": "an SPSS file",
     "dta": "a Stata file",
 }
+_COLUMNS_AT_ONCE = 100
 _MEMBER = b"HEADER RECORD*******MEMB"
 # Each program's epoch, and its families of display formats with the seconds in their unit.
 # pyreadstat knows a few spellings of each, and wraps durations at 24 hours.
@@ -100,9 +101,17 @@ def _within_limits(read: Any, data: bytes, name: str, encoding: str | None) -> t
     if rows is None or rows < 0:
         # A transport file does not count its rows, but all have one length.
         rows = len(data) // max(sum(meta.variable_storage_width.values()), 1)
-    size_limits.check_shape(rows, meta.number_columns, name, size_limits.FILE_CELL_BYTES)
-    # The library allocates for as many rows as the limit, or else for 100,000 at a time.
-    frame, meta = read(io.BytesIO(data), row_limit=rows + 1 if rows else 0)
+    names, counted = meta.column_names, rows == meta.number_rows
+    # With no count, the library allocates 100,000 rows, so it is given few columns at a time.
+    step = len(names) if counted else _COLUMNS_AT_ONCE
+    size_limits.check_shape(
+        rows, len(names), name, len(data) + 200_000 * min(step, len(names)) * (not counted)
+    )
+    most = size_limits.MAX_CELLS // max(len(names), 1) + 1
+    read = partial(read, row_limit=most * (rows > most // 50))
+    batches = [names[j : j + step] for j in range(0, len(names), step or 1)]
+    parts = [read(io.BytesIO(data), usecols=None if counted else batch) for batch in batches]
+    frame, meta = pd.concat([part for part, _ in parts], axis=1), parts[0][1] if counted else meta
     size_limits.check_shape(len(frame), frame.shape[1], name)
     return frame, meta
 
