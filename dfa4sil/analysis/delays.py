@@ -62,6 +62,11 @@ def lead_lag(fit: Fit, *, level: float = 0.95, seed: int | None = None) -> pd.Da
                 f"lead_lag needs {_FEWEST_CLUSTERS} {noun}s with two or more visits, and this "
                 f"study has {count(clusters, noun)} with them."
             )
+        if np.ptp(series.lags) <= 1e-9 * series.lags.max():
+            raise Dfa4silError(
+                f"Every pair of visits is {series.lags[0]:g} apart, and one lag cannot place a "
+                "peak. lead_lag needs a third visit, or gaps that differ between subjects."
+            )
         reach = float(np.quantile(series.lags, _REACH))
         signs = rng.choice([-1.0, 1.0], (_FLIPS, clusters))
         for a, b in combinations(range(fit.n_factors), 2):

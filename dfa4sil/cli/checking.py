@@ -12,6 +12,7 @@ from dfa4sil.cli.app import app
 from dfa4sil.cli.console import say
 from dfa4sil.cli.flags import as_flags
 from dfa4sil.cli.options import given
+from dfa4sil.cli.outcomes import load_both
 from dfa4sil.cli.outputs import claim, make_folder
 from dfa4sil.cli.values import Codes, MaybeWhole, Switch
 
@@ -42,7 +43,7 @@ def diagnose(
     """
     from dfa4sil import analysis
 
-    result, files = dfa4sil.load(fit), [f"{name}.csv" for name in _FIGURES[:2]]
+    result, files = load_both(fit)[0], [f"{name}.csv" for name in _FIGURES[:2]]
     files += [f"{name}.png" for name in _FIGURES]
     paths = [] if output is None else [make_folder(output) / name for name in files]
     claim(paths, overwrite, [fit])
@@ -88,7 +89,7 @@ def correlations(
     from dfa4sil.results.naming import with_factor_columns
 
     claim([output], overwrite, [fit])
-    result, lags = dfa4sil.load(fit), values.numbers("--lag", lag or ["0"])
+    result, lags = load_both(fit)[0], values.numbers("--lag", lag or ["0"])
     found = result.cross_correlation(lags, **given(cross_loadings=cross_loadings, level=level))
     table = found.to_dataframe(["factor", "other_factor", "lag"]).reset_index()
     table = table.query("factor < other_factor or lag != 0")
@@ -116,7 +117,7 @@ def lead_lag(
         overwrite: Replace the file if it exists.
     """
     claim([output], overwrite, [fit])
-    table = dfa4sil.analysis.lead_lag(dfa4sil.load(fit), **given(level=level, seed=seed))
+    table = dfa4sil.analysis.lead_lag(load_both(fit)[0], **given(level=level, seed=seed))
     _show(table, output, table.attrs["note"])
 
 
@@ -140,7 +141,7 @@ def simulate(
         overwrite: Replace the file if it exists.
     """
     claim([output], overwrite, [fit])
-    study, truth = dfa4sil.simulate(dfa4sil.load(fit), n_subjects, seed=seed)
+    study, truth = dfa4sil.simulate(load_both(fit)[0], n_subjects, seed=seed)
     dfa4sil.analysis.write_csv(study.to_dataframe(mark_censored=True), output)
     say(f"{study!r}\nSaved the simulated study, of seed {truth.seed}: {output}")
 

@@ -7,6 +7,7 @@ from dfa4sil.analysis import lead_lag
 from dfa4sil.analysis.lag_products import Series
 from dfa4sil.results.contents import contents
 from dfa4sil.results.cross_loadings import spanning_rotations
+from dfa4sil.simulation import Design
 from dfa4sil.study.copies import copied_subjects
 from dfa4sil_plugins.engines import Variational
 from related_factors import cross_loadings, follower
@@ -79,6 +80,9 @@ def test_what_cannot_show_a_lead_is_refused(led):
     firsts = firsts._take(np.union1d(firsts.offsets[:-1], np.arange(firsts.offsets[3])))
     with pytest.raises(Dfa4silError, match=r"needs 6 subjects with two .* has 3 subjects"):
         lead_lag(quiet_fit(firsts, 2, **FAST))
+    twice = dfa4sil.simulate(Design(n_subjects=10, n_biomarkers=6, visits=[0, 7]), seed=1)[0]
+    with pytest.raises(Dfa4silError, match="is 7 apart"):
+        lead_lag(quiet_fit(twice, 2, engine=Variational(max_iterations=2), draws=8))
 
 
 def test_a_symmetric_kernels_lag_curves_say_so(led):
