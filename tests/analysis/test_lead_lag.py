@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dfa4sil
 from dfa4sil import Dfa4silError, plots
 from dfa4sil.analysis import lead_lag
 from dfa4sil.analysis.lag_products import Series

@@ -74,7 +74,7 @@ def test_no_cross_validation_changes_an_engines_settings(study, monkeypatch):
 
 def test_the_search_for_a_penalty_ignores_subjects_of_weight_zero(study, monkeypatch):
     for name, module in list(sys.modules.items()):
-        if name.startswith("dfa4sil.") and name.endswith(".search"):
+        if name.startswith("dfa4sil.") and hasattr(module, "PENALTIES"):
             monkeypatch.setattr(module, "PENALTIES", ())
     weights = np.arange(study.n_subjects) % 4 > 0
     values = np.where(weights[study.visit_subjects, None], study.values, -study.values)
