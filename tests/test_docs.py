@@ -128,6 +128,7 @@ def test_the_model_checks():
     assert (worst["subject"], worst["time"], worst["biomarker"]) == ("93", 695, "protime")
     assert worst["residual"] == pytest.approx(14, abs=0.5)
     assert np.exp(worst["expected"]) == pytest.approx(11, abs=0.6)
+    assert found["power"][15] < found["power"][45] > 0.8
 
 
 @pytest.mark.slow
