@@ -221,12 +221,14 @@ class Predictor(OutcomeModel):
                 return y - expit(eta), expit(eta) * expit(-eta)
             return (y - eta) / variance(eta, freedom), np.full(len(y), 1 / variance(eta, freedom))
 
+        # With one row a subject the data can seldom say whether few columns matter or many, and
+        # the mean of the two models predicts better than either.
+        priors, blocks = [False] if use == LAST_VALUES else [False, True], features.blocks(self.fit)
         with one_blas_thread():
-            weights, freedom = shrink(
-                x, features.blocks(self.fit), family, sparse=use != LAST_VALUES
-            )
-        noise = np.array([0.0, 1e9])
+            found = [shrink(x, blocks, family, sparse=sparse) for sparse in priors]
+        weights, noise = np.mean([one.values for one in found], axis=0), np.array([0.0, 1e9])
         if not binary:
+            freedom = float(np.mean([one.freedom for one in found]))
             noise[:] = unit * variance(x @ weights[0], freedom) ** 0.5, max(len(y) - freedom, 2)
         weights = weights * unit + centre * (np.arange(x.shape[1]) == 0)
         return _Regression(features, weights, noise, effects_of(x[:, 1:], weights[0, 1:]))
