@@ -235,6 +235,9 @@ class Predictor(OutcomeModel):
 
     def _bounds(self, learnt: _Regression, views: Views, level: float = 0.95) -> Array:
         eta = learnt.features.columns(self.fit, views) @ learnt.weights.T
+        if line := self.settings["line"]:
+            times = line[0] + line[1] * self.fit.study.times
+            eta[:, 0] = eta[:, 0].clip(times.min(), times.max())  # no other was ever seen
         spread = np.hypot(eta[:, 1:].std(axis=1), learnt.noise[0])
         bounds = (
             eta[:, 0]

@@ -71,6 +71,12 @@ def test_time_is_predicted_without_being_seen():
     model = analysis.predictor(fit, "time")
     found = model.predict(read(new), each_visit=True)
     assert np.abs(found["estimate"] - new["time"]).mean() < 0.6 * new["time"].std()
+    assert (
+        table["time"].min()
+        <= found["estimate"].min()
+        < found["estimate"].max()
+        <= table["time"].max()
+    )
     moved = model.predict(read(new.assign(time=new["time"] ** 2 - 500)), each_visit=True)
     xr.testing.assert_identical(moved, found)
     apart = new.assign(subject=[f"v{i:04}" for i in new.index], time=0.0)
