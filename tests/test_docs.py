@@ -24,7 +24,7 @@ from dfa4sil.cli.commands import app
 matplotlib.use("agg")
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["quickstart", "two-hospitals", "tutorial", "application", "model-checks"]
+PAGES = ["quickstart", "two-hospitals", "risk", "tutorial", "application", "model-checks"]
 BLOCK = re.compile(
     r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.DOTALL | re.MULTILINE
 )
@@ -105,6 +105,15 @@ def test_the_tutorial():
 
 
 @pytest.mark.slow
+def test_a_patient_s_risk():
+    found = execute("risk")
+    assert found["carriers"].query("kind == 'biomarker'").index[0] == "bili"
+    assert found["found"].measures.loc["auc", "estimate"] > 0.82
+    assert dfa4sil.load("risk.nc").coefficients.equals(found["model"].coefficients)
+    assert "Observed over expected" in Path("risk.html").read_text("utf-8")
+
+
+@pytest.mark.slow
 def test_the_application():
     found = execute("application")
     fit, mae, agreement = found["fit"], found["scores"]["mae"].squeeze(), found["agreement"]
@@ -161,7 +170,7 @@ def test_two_assays_in_python_and_in_the_shell(reference_data):
 
 
 @pytest.mark.parametrize(
-    "page", ["two-assays", "ibd", "quickstart", "command-line", "model-checks", "relations"]
+    "page", ["two-assays", "ibd", "risk", "quickstart", "command-line", "model-checks", "relations"]
 )
 def test_the_shell_commands_parse(page):
     text = (DOCS / f"{page}.md").read_text("utf-8").replace("\\\n", "")
