@@ -7,9 +7,9 @@ from dfa4sil.model.factors.labels import unit_columns
 from dfa4sil.start.consensus.pool import Pool
 
 # The recurrence that earns a place in the model. The refits then judge each factor more strictly.
-RECURS = 0.75
+RECURS = 0.78
 # Factors count as versions of one another from this cosine up, the more the nearer they are.
-_NEAR = 0.8
+_NEAR = 0.7
 # A further factor must have this share of its squared loadings outside the span of those chosen.
 _NEW = 0.3
 # One biomarker with this share of the squared loadings is its own noise, however often it recurs.
@@ -38,7 +38,8 @@ def recurring(pool: Pool) -> tuple[Array, Array]:
     nearest = np.abs(cosines).reshape(samples, each, -1)[1:].max(axis=1)
     recurrence = (nearest**2).mean(axis=0)
     recurrence *= (directions**2).max(axis=0) < _ALONE
-    support = _nearness(cosines).sum(axis=0) * recurrence**4
+    # Those that recur come first, and then the nearer and the more versions the better.
+    support = _nearness(cosines).mean(axis=0) + (recurrence >= RECURS)
 
     chosen: list[int] = []
     left, free = directions.astype(np.float64), np.ones(len(support), dtype=bool)
@@ -52,7 +53,6 @@ def recurring(pool: Pool) -> tuple[Array, Array]:
         free &= np.abs(directions[:, best] @ directions) < RECURS
         axis = unit_columns(left[:, [best]])
         left -= axis @ (axis.T @ left)
-    chosen.sort(key=lambda best: recurrence[best] < RECURS)
     return candidates[:, chosen].astype(np.float64), recurrence[chosen].astype(np.float64)
 
 
