@@ -25,7 +25,7 @@ from dfa4sil.start.consensus.courses import with_courses
 from dfa4sil.start.consensus.pool import POOLING, Pool
 from dfa4sil.start.consensus.sample import Sample
 from dfa4sil.start.consensus.search import Recipe, anchor_of, can_anchor, criterion
-from dfa4sil.start.consensus.selection import RECURS, recurring
+from dfa4sil.start.consensus.selection import recurring
 from dfa4sil.start.factor_analysis import factor_analysis
 from dfa4sil.start.rotation import search_rotations
 from dfa4sil.start.smooth_rotation import has_zeros, smooth_rotations
@@ -93,8 +93,8 @@ def _search(spec: Specification, runner: Runner) -> Dimension:
     deepest = min(len(gains), roomy)
     pool = Pool.of(sample, deepest, prior)
     path, congruence = path_of(sample, pool)
-    loadings, recurrence = recurring(pool)
-    kept = min(found, max(1, int(np.count_nonzero(recurrence >= RECURS))))
+    loadings, kept = recurring(pool)
+    kept = min(found, max(1, kept))
     # Nothing need be held where a plain analysis is stable, or where the model is simply right.
     stable = [k for k, one in enumerate(congruence[:found], 1) if one.min() >= STABLE]
     plain = max(stable, default=0)

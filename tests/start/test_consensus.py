@@ -15,7 +15,7 @@ from dfa4sil.refits.route import refit
 from dfa4sil.refits.same_settings import same_settings
 from dfa4sil.start.consensus import oblique
 from dfa4sil.start.consensus.pool import Pool
-from dfa4sil.start.consensus.selection import RECURS, recurring
+from dfa4sil.start.consensus.selection import recurring
 from dfa4sil.start.factor_analysis import levels_of
 from dfa4sil_plugins.priors import SoftSpike
 from support import quiet_fit
@@ -67,8 +67,8 @@ def test_factors_are_pooled_over_k_and_those_of_one_half_are_not_kept():
     for k, present in ((2, [0]), (3, [0, 1]), (4, [1, 2]), (5, [2])):
         own = solutions[k - 1][..., : len(present)]
         own[:] = (0.3 * own + true[:, present]) * rng.choice([-1, 1], (13, 1, 1))
-    found, recurrence = recurring(Pool(solutions, np.ones(60)))
-    assert (recurrence >= RECURS).tolist() == [True] * 3 + [False] * 2
+    found, kept = recurring(Pool(solutions, np.ones(60)))
+    assert (found.shape[1], kept) == (5, 3)
     assert congruence(found[:, :3], true).min() > 0.99
 
 
