@@ -74,6 +74,8 @@ class Cost:
         sampled = min(visits, START_VISITS + START_SUBJECTS * self.longest_series)
         start = 8 * sampled * p + 4 * (self.k + 3) ** 2 * (2 * sampled + 2 * p)
         kernel = 8 * matrices + 10 * pairs * kk + 24 * pairs + 4 * threads * longest**2 * kk
+        # The start keeps several chains at once, each with its own inverses.
+        kernel += 4 * matrices * sampled / visits
         # The prior's components, for each loading, and each biomarker's quadratic.
         loadings = p * (100 * self.k + (8 + 4 * threads) * kk)
         steps = 0.0
@@ -85,10 +87,10 @@ class Cost:
             chain = self.tables / 2 * visits * p + 2 * matrices + 2 * pairs * kk + p * kk
             steps += (chains + 2) * (chain + self.serial * 4 * pairs * p)
         held = self.tables * visits * p + kernel + loadings + max(start, steps)
-        return 8 * held + 3 * stored + _FIRST_FIT_BYTES
+        return float(8 * held + 3 * stored + _FIRST_FIT_BYTES)
 
     def seconds(self, sweeps: int) -> float:
-        """On one core of a recent machine, to within a factor of about three."""
+        """On one core of a recent machine, and only roughly: a hard start takes several times this."""
         p, k, visits = self.p, self.k, self._sum(1)
         factors = 0.6 * self._sum(3) * k**3 + 60 * self._sum(2) * k * k
         residuals = p * (self._sum(3) + (60 + k * k / 4) * self._sum(2))

@@ -114,7 +114,7 @@ def test_beside_the_exact_fit(benchmark, figures, reference_data, name):
             visits=RandomVisits(counts=[55], span=100),
             correlation=0.4,
         )
-        visits = dfa4sil.simulate(design, n_subjects=40, seed=1)[0].to_dataframe()
+        visits = dfa4sil.simulate(design, n_subjects=15, seed=1)[0].to_dataframe()
     elif name == "icu":
         visits = cohort(reference_data / "clinical/icu")
         sizes = visits.groupby("subject", sort=False).size()

@@ -145,5 +145,4 @@ def test_a_length_scale_of_half_the_follow_up_is_recovered():
         study = dfa4sil.simulate(design, n_subjects=40, seed=seed)[0]
         fit = quiet_fit(study, engine="variational", kernel=kernel)
         found.append(float(fit.kernel()["length_scale_1"]))
-    print(found)
     assert np.mean(found) == pytest.approx(50, rel=0.2)
