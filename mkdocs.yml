@@ -39,6 +39,7 @@ nav:
       - simulation.md
       - engines.md
       - variational.md
+      - long-series.md
   - Extend:
       - write-a-kernel.md
       - write-an-engine.md

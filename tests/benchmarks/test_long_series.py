@@ -68,11 +68,16 @@ def cohort(folder, scores=True):
     return visits[["subject", "time"]].join(values, how="inner").reset_index(drop=True)
 
 
-def hold_out(visits, k, hidden=1, **options):
-    """A fit without some visits of each subject, and how it and interpolation predict them."""
-    test = visits[visits.groupby("subject")["time"].transform("size") > 2 * hidden]
-    test = test.groupby("subject").sample(hidden, random_state=0)
-    train = visits.drop(test.index)
+def hold_out(visits, k, cells=False, **options):
+    """A fit without three visits of each subject, or a twentieth of the `cells`, and its errors."""
+    if cells:
+        hidden = np.random.default_rng(0).random(visits.shape) < 0.05
+        hidden[:, :2] = False
+        train, test = visits.mask(hidden), visits.iloc[:, :2].join(visits.where(hidden).iloc[:, 2:])
+        test = test[test.count(axis=1) > 2]
+    else:
+        test = visits.groupby("subject").sample(3, random_state=0)
+        train = visits.drop(test.index)
     began = time.process_time()
     fit = quiet_fit(omics.as_study(train), k, **ROBUST, **options)
     seconds, names = time.process_time() - began, list(fit.study.biomarkers)
@@ -92,7 +97,7 @@ def hold_out(visits, k, hidden=1, **options):
 
 
 def beside_exact(visits, k):
-    (cut, ours), (exact, theirs) = (hold_out(visits, k, 3, exact=flag) for flag in (False, True))
+    (cut, ours), (exact, theirs) = (hold_out(visits, k, exact=flag) for flag in (False, True))
     loadings = [fit.loadings(standardized=True)["estimate"].to_numpy() for fit in (cut, exact)]
     own, other = (fit.cross_correlation()["estimate"].to_numpy() for fit in (cut, exact))
     order, sign = match(*loadings)
@@ -132,11 +137,11 @@ def test_beside_the_exact_fit(benchmark, figures, reference_data, name):
     figures(**benchmark.pedantic(beside_exact, (visits, 3), rounds=1))
 
 
-@pytest.mark.parametrize("subjects", [150, pytest.param(None, marks=pytest.mark.large)])
+@pytest.mark.parametrize("subjects", [50, pytest.param(None, marks=pytest.mark.large)])
 def test_icu(benchmark, figures, reference_data, subjects):
     visits = cohort(reference_data / "clinical/icu")
     visits = visits[visits["subject"].isin(visits["subject"].unique()[:subjects])]
-    found = benchmark.pedantic(hold_out, (visits, 4, 3), rounds=1)[1]
+    found = benchmark.pedantic(hold_out, (visits, 8, True), rounds=1)[1]
     figures(**found, error_ratio=found["error"] / found["interpolation"])
 
 
