@@ -90,7 +90,7 @@ class Cost:
         return float(8 * held + 3 * stored + _FIRST_FIT_BYTES)
 
     def seconds(self, sweeps: int) -> float:
-        """On one core of a recent machine, and only roughly: a hard start takes several times this."""
+        """On one recent core, and only roughly: a hard start takes several times this."""
         p, k, visits = self.p, self.k, self._sum(1)
         factors = 0.6 * self._sum(3) * k**3 + 60 * self._sum(2) * k * k
         residuals = p * (self._sum(3) + (60 + k * k / 4) * self._sum(2))
