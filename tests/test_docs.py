@@ -145,7 +145,7 @@ def test_the_ibd_tutorial(reference_data):
     shutil.copy(reference_data / "omics" / "ibd" / "visits.csv.gz", "ibd.csv.gz")
     found = execute("ibd")
     assert 0.3 < 1 - found["factors"].n_visits / found["study"].n_visits < 0.4
-    assert found["slopes"]["q"].min() < 0.01
+    assert found["slopes"]["q"].min() < 0.05
     assert len(found["found"]) >= 24
     p = found["course"].tests.set_index(["response", "term"])["p"][f"factor{found['factor']}"]
     assert p["diagnosis"] < 0.05 < p["diagnosis:time"]

@@ -14,6 +14,8 @@ from dfa4sil.interfaces import Array, Data
 # How many components may share the steps, and how many steps each one's variance leans on.
 _COMPONENTS, _NEIGHBOURS = (1, 3, 8), 1.5
 _ITERATIONS = 20
+# Of the components' residual variance. To follow less makes predictions worse.
+_LEAST_SHARE = 0.02
 
 
 def learn_steps(
@@ -33,15 +35,15 @@ def learn_steps(
     # A peak shows in a gentle curve too, so the mixtures with most of one are likeliest to have it.
     fitted = few @ np.linalg.lstsq(few, scores - scores.mean(axis=0), rcond=1e-6)[0]
     scores = scores @ np.linalg.eigh(fitted.T @ fitted)[1][:, ::-1]
-    gram, found = many.T @ many, []
+    # The walk pays Schwarz's price, and in a large study must also be of a size that matters.
+    gram, best, steps = many.T @ many, np.log(len(scores)) / 2, None
     for n in sorted({min(n, scores.shape[1]) for n in _COMPONENTS}):
         variances, evidence = _best_walk(gram, many.T @ scores[:, :n], rich[1], size)
-        found.append(
-            (evidence - _evidence(few.T @ few, few.T @ scores[:, :n], plain[1]), n, variances)
-        )
-    gain, n, variances = max(found, key=lambda one: one[0])
-    # The walk pays Schwarz's price. One factor may carry the steps of all the components.
-    return np.sqrt(n * variances) if gain > np.log(len(scores)) / 2 else None
+        gain = evidence - _evidence(few.T @ few, few.T @ scores[:, :n], plain[1])
+        if gain > max(best, _LEAST_SHARE * n * len(scores) / 2):
+            # One factor may carry the steps of all the components.
+            best, steps = gain, np.sqrt(n * variances)
+    return steps
 
 
 def _best_walk(gram: Array, score: Array, gentle: Array, size: int) -> tuple[Array, float]:
