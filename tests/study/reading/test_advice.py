@@ -177,3 +177,10 @@ def test_no_advice_merges_copies_or_loses_values(tmp_path, design, columns):
         if study is not None:
             np.testing.assert_allclose(np.sort(study.values, None), np.sort(right, None))
             assert set(study.times) == {0, 7, 30}
+
+
+def test_a_time_that_cannot_be_told_is_left_open(tmp_path):
+    """The only column that is named like a time is the follow-up, and an age is a weak guess."""
+    rows = "".join(f"{i},{30 * i},{50 + i + t},{i * t % 4}\n" for i in (1, 2, 3) for t in (0, 1, 2))
+    (path := tmp_path / "a.csv").write_text(f"id,days,age,x\n{rows}")
+    assert suggest_call(path).arguments == {"subject": "id", "time": ...}

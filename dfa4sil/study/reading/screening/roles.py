@@ -23,9 +23,8 @@ _ROLES = {
     ),
     "time": (
         r"time|days?|weeks?|months?|hours?|lbdy|ady|study day",
-        r"(?:\w+ )?date(?: \w+)?|lbdtc|adtm?|charttime|(?:days?|weeks?|months?) .*",
+        r"(?:\w+ )?date(?: \w+)?|lbdtc|adtm?|(?:chart|obs)time|(?:days?|weeks?|months?) .*",
         r"time ?point|a?visit.*|collection.*|.*event name|measured|years?|\w+ (?:time|days?)",
-        r"\w+time|t|age(?: \w+)*",
     ),
     "value_column": (
         r"lbstresn|aval|valuenum|value as number|npx",
