@@ -1,5 +1,6 @@
 """Tests of covariates against the factors and the biomarkers, as tables and in words."""
 
+from keyword import iskeyword
 from typing import Any
 
 from dfa4sil import analysis
@@ -8,6 +9,7 @@ from dfa4sil.plots.sections.section import FALSE_DISCOVERIES, Request, Section, 
 from dfa4sil.plots.sections.terms import Term
 from dfa4sil.results import Fit
 from dfa4sil.results.naming import factor_label, is_unstable, numbered
+from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.wording import count
 
 _MOST_NAMED = 3
@@ -31,6 +33,8 @@ def associations(asked: Request) -> Section:
                 others = [other.parts[0] for other in terms if other is not term and other.is_main]
                 others = [name for name in others if name != "time"]
                 _show(section, asked, term, others)
+        if not section.findings:
+            section.findings.append(f"The terms {asked.formula} could not be tested.")
         return section
     for by in asked.groupings:
         others = [name for name in asked.adjust if name != by]
@@ -43,12 +47,17 @@ def associations(asked: Request) -> Section:
 def _grouping_terms(fit: Fit, by: str, others: list[str]) -> list[Term]:
     """The grouping's own term, and its interaction with time if every group has a course."""
     study, groups = fit.study, analysis.subject_groups(fit.study, by)
-    binned = groups.nunique() < study.covariates[by].nunique()
-    own, rest = f"`{by}`" if binned else f"C(`{by}`)", "".join(f" + `{x}`" for x in others)
+    column = study.covariates[by]
+    own, *rest = (
+        name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+        for name in [by, *others]
+    )
+    if covariate_kind(column) == "number" and groups.nunique() == column.nunique():
+        own = f"C({own})"  # codes, which the curves also take as groups
     try:
-        terms = Term.all_of(fit, f"{own} * time{rest}")
+        terms = Term.all_of(fit, " + ".join([f"{own} * time", *rest]))
     except Dfa4silError:
-        terms = Term.all_of(fit, own + rest)
+        terms = Term.all_of(fit, " + ".join([own, *rest]))
     return [term for term in terms if term is terms[0] or not term.is_main]
 
 
@@ -154,10 +163,11 @@ def _factor_sentence(fit: Fit, term: Term) -> str:
 
 def _biomarker_sentence(term: Term) -> str:
     clear, tested = term.clear("biomarkers"), int(term.tests["biomarkers"]["p"].notna().sum())
+    among = count(tested, "testable " * (tested < len(term.tests["biomarkers"])) + "biomarker")
     if not clear:
-        return f"None of {count(tested, 'biomarker')} shows a clear association on its own."
+        return f"None of {among} shows a clear association on its own."
     return (
-        f"{len(clear):,} of {count(tested, 'biomarker')} show{'s' * (len(clear) == 1)} a clear "
+        f"{len(clear):,} of {among} show{'s' * (len(clear) == 1)} a clear "
         f"association, {'most clearly' if len(clear) > _MOST_NAMED else 'namely'} "
         f"{_and(clear[:_MOST_NAMED])}."
     )

@@ -1,17 +1,20 @@
 """What `associate` found for each term, with its names and coefficients in plain words."""
 
 import re
+import warnings
 from typing import Any, Self
 
 import attrs
 import pandas as pd
 
 from dfa4sil import analysis
+from dfa4sil.errors import Dfa4silWarning
 from dfa4sil.plots.groups import group_name
 from dfa4sil.plots.sections.section import FALSE_DISCOVERIES
 from dfa4sil.results import Fit
 from dfa4sil.study import Study
 from dfa4sil.study.identifiers import as_identifier
+from dfa4sil.study.wording import quote, warn
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +36,9 @@ class Term:
     @classmethod
     def all_of(cls, fit: Fit, formula: str) -> list[Self]:
         study, kinds = fit.study, ("factors", "biomarkers")
-        whole = {on: analysis.associate(fit, formula, on) for on in kinds}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Dfa4silWarning)  # those that apply are raised below
+            whole = {on: analysis.associate(fit, formula, on) for on in kinds}
         names = whole["factors"].tests["term"].unique().tolist()
         known = {*study.covariates, *study.visit_covariates, study.time_column}
         main = [name for name in names if name in known or ":" not in _unquoted(name)]
@@ -42,12 +47,16 @@ class Term:
         if main and main != names:
             additive = " + ".join(f"`{name}`" if name in known else name for name in main)
             plain = {on: analysis.associate(fit, additive, on) for on in kinds}
+        superseded = tuple(f"The term {quote(name)} " for name in main if plain is not whole)
+        for note in (note for found in whole.values() for note in found.notes):
+            if not note.startswith(superseded):
+                warn(note)
         return [
             cls(
                 _parts(study, name, name in main),
-                {on: _rows(whole[on].tests, name) for on in kinds},
+                {on: _rows((plain if name in main else whole)[on].tests, name) for on in kinds},
                 {on: _worded(study, _rows(plain[on].coefficients, name)) for on in kinds},
-                [note for note in whole["factors"].notes if not note.startswith("Left out")],
+                [note for note in plain["factors"].notes if not note.startswith("Left out")],
             )
             for name in names
         ]
