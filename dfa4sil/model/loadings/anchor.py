@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from dfa4sil.interfaces import Approximation, Array, Parameters, Prior
 
-# With much less, a faint factor still drifts to a direction that has more variance.
-_HOLD = 0.85
+# The rest is drift: at 0.5 a faint factor is still lost to a direction with more variance.
+_HOLD = 0.95
 
 
 @attrs.frozen(eq=False)

@@ -51,7 +51,7 @@ def anchor_of(spec: Specification, sample: Sample, loadings: Array) -> Array:
     fitted = scores_of(values, seen, loadings) @ loadings.T * seen
     weighted = fitted if spec.weights is None else fitted * spec.weights[owners, None]
     # The ridge keeps a row that is mostly noise as it is.
-    fit, size = (np.vecdot(weighted, other, axis=0) + 3.0 for other in (values, fitted))
+    fit, size = ((weighted * other).sum(axis=0) + 3.0 for other in (values, fitted))
     return loadings * (fit / size)[:, None]
 
 
