@@ -89,7 +89,7 @@ def _leads(section: Section, fit: Fit) -> None:
         first, second, ends = row.other_factor, row.factor, [row.lower, row.upper]
         if row.delay < 0:
             first, second, ends = second, first, [-row.upper, -row.lower]
-        delay = interval(abs(row.delay), *ends, "z.3g").replace("inf", "∞")
+        delay = interval(abs(row.delay), ends[0], ends[1], "z.3g").replace("inf", "∞")
         leader, follower = factor_label(fit, first), factor_label(fit, second)
         rows.append((leader, follower, delay, p_value(row.p), p_value(row.q)))
         if row.q < FALSE_DISCOVERIES and len(rows) <= 2:
