@@ -12,7 +12,7 @@ from dfa4sil.analysis.checks import check_fit, covariate, generator
 from dfa4sil.analysis.grouping import follow_up_ends, subject_groups, typical_visit
 from dfa4sil.analysis.tests import adjusting
 from dfa4sil.analysis.tests.collinearity import check_rank
-from dfa4sil.analysis.tests.formula import TIME, Design
+from dfa4sil.analysis.tests.formula import TIME, Design, Term
 from dfa4sil.analysis.tests.group_curves import Groups, bounds, group_curves
 from dfa4sil.analysis.tests.responses import DRAWS, Factors
 from dfa4sil.errors import Dfa4silError
@@ -116,7 +116,7 @@ def _compared(
     study, by, codes = fit.study, str(groups.name), groups.cat.codes.to_numpy().astype(np.int64)
     if clash := [name for name in adjust if name in (by, TIME, study.time_column)]:
         raise Dfa4silError(f"The curves are by {quote(clash[0])}, so leave it out of adjust=.")
-    terms = [((name, True),) for name in dict.fromkeys(adjust)]
+    terms: list[Term] = [((name, True),) for name in dict.fromkeys(adjust)]
     design = Design.of(study, terms, False, codes[study.visit_subjects] >= 0)
     subjects, labels = study.visit_subjects[design.visits], groups.cat.categories
     members = np.eye(len(labels))[codes] * np.isin(np.arange(len(codes)), subjects)[:, None]

@@ -88,4 +88,4 @@ def _informative(
     if not (spread := sums.std(ddof=1)) > 1e-9:
         return 1.0, 0.0
     t = sums.mean() / spread * np.sqrt(len(sums))
-    return 2 * stdtr(len(sums) - 1, -abs(t)), (x @ y) ** 2 / (x @ x * (y @ y))
+    return 2 * stdtr(len(sums) - 1, -abs(t)), float((x @ y) ** 2 / (x @ x * (y @ y)))

@@ -137,12 +137,12 @@ def mixed_models(every):
     study, terms = fit.study, formula.split(" + ")[:2]
     associate(fit, formula)
     began = time.process_time()
-    ours = associate(fit, f"{formula} + I(time)", "biomarkers").tests
+    ours = associate(fit, f"{formula} - time", "biomarkers").tests
     middle, table = time.process_time(), study.covariates_by_visit.reset_index()
     theirs, names = [], study.biomarkers[::every]
     for column in study.values.T[::every]:
-        rows = table.assign(y=column, time=study.times).dropna()
-        model = sm.MixedLM.from_formula(f"y ~ {formula} + time", rows, groups="subject").fit()
+        rows = table.assign(y=column).dropna()
+        model = sm.MixedLM.from_formula(f"y ~ {formula}", rows, groups="subject").fit()
         tests = [np.eye(len(model.params))[model.params.index.str.startswith(t)] for t in terms]
         theirs.append([model.wald_test(test, scalar=True).pvalue for test in tests])
     print(f"{(time.process_time() - middle) * every:.0f} s against our {middle - began:.2f} s")

@@ -91,7 +91,7 @@ def associate(fit: Fit, formula: str, on: str = "factors", *, level: float = 0.9
     with one_blas_thread():
         responses = Factors(fit) if on == "factors" else Biomarkers(fit)
         single, *joint = _estimates(responses, design, [course, *earlier.values()], units)
-    tests = _tests(responses, design, joint, single)
+    tests = _tests(responses, design, joint)
     coefficients = _coefficients(responses, design, single, upper)
     notes += _untested(tests, unit)
     for note in notes:
@@ -120,7 +120,18 @@ def _estimates(
             kept = np.delete(np.arange(m), [j for t in above for j in design.terms[t]])
             rows = regression.information[:, kept]
             reduced = np.linalg.solve(rows[:, :, kept], np.eye(m)[kept][:, places][None])
-            own.append(regression.estimate(rows.mT @ reduced, jointly=True))
+            joint = regression.estimate(rows.mT @ reduced, jointly=True)
+            # There is no test if any one coefficient has no standard error in that model.
+            se = (
+                regression.estimate(rows.mT @ reduced).se
+                if above
+                else own[0].se[:, np.isin(tested, places)]
+            )
+            own.append(
+                attrs.evolve(
+                    joint, freedom=joint.freedom * np.isfinite(se).all(axis=1, keepdims=True)
+                )
+            )
         found.append(own)
     joined = [Estimates.joined(list(parts)) for parts in zip(*found, strict=True)]
     if isinstance(responses, Factors):
@@ -149,13 +160,9 @@ def _with_q(table: pd.DataFrame, family: str) -> pd.DataFrame:
     return table.assign(q=tested.transform(false_discovery_control))
 
 
-def _tests(
-    responses: Responses, design: Design, joint: list[Estimates], single: Estimates
-) -> pd.DataFrame:
-    results = np.stack([one.joint_test() for one in joint], axis=-1)
-    for t, places in enumerate(design.terms.values()):
-        own = single.se[:, np.isin(design.tested, places)]
-        results[:, np.isnan(own).any(axis=1), t] = np.nan
+def _tests(responses: Responses, design: Design, joint: list[Estimates]) -> pd.DataFrame:
+    each = [np.where(one.freedom[:, 0] > 0, one.joint_test(), np.nan) for one in joint]
+    results = np.stack(each, axis=-1)
     statistic, left, p = results.reshape(3, -1)
     table = pd.MultiIndex.from_product([responses.names, design.terms], names=["response", "term"])
     df = np.tile([len(places) for places in design.terms.values()], len(responses.names))

@@ -123,7 +123,7 @@ def bounds(
         return out, np.full(k, np.nan)
     se = np.sqrt((errors**2).sum(axis=1)) + 1e-300
     freedom = np.maximum(found.freedom[:, shown], 1.0)
-    roots = np.linalg.qr(errors / se[:, None], mode="r")
+    roots = np.asarray(np.linalg.qr(errors / se[:, None], mode="r"))
     normals = rng.standard_normal((_SIMULATIONS, roots.shape[1]))
     largest = np.array([np.abs(normals @ root).max(axis=1) for root in roots])
     # The simulation's error must not carry the band inside the interval or past Bonferroni's.

@@ -102,7 +102,7 @@ class Responses(ABC):
             seen = np.moveaxis(~np.isnan(self.values[:, which][visits[places]]), -1, 0)
             both = seen[..., :, None] & seen[..., None, :]
             blocks = np.where(both, self.covariance(visits[places], which), np.eye(places.shape[1]))
-            yield places, np.linalg.inv(np.linalg.cholesky(blocks))
+            yield places, np.asarray(np.linalg.inv(np.linalg.cholesky(blocks)), dtype=np.float64)
 
     def whitened(
         self,

@@ -34,6 +34,10 @@ def _levels(levels: Any) -> Any:
     return as_levels(levels)
 
 
+def _steps(steps: Iterable[float] | None) -> tuple[float, ...] | None:
+    return None if steps is None else tuple(steps)
+
+
 def _each_positive(trend: "Trend", field: Any, given: Any) -> None:
     several = given.values() if isinstance(given, dict) else given
     for value in several if isinstance(given, dict | tuple) else [given]:
@@ -97,7 +101,7 @@ class Trend(Mean):
     centre: Any = attrs.field(default=None, hash=False)
     spread: Any = attrs.field(default=None, validator=_each_positive, hash=False)
     step_sd: tuple[float, ...] | None = attrs.field(
-        default=None, converter=attrs.converters.optional(tuple), validator=_each_positive
+        default=None, converter=_steps, validator=_each_positive
     )
 
     def __attrs_post_init__(self) -> None:
@@ -146,7 +150,8 @@ class Trend(Mean):
 
     def prepare(self, times: Array, covariates: pd.DataFrame) -> Self:
         size = self.size or int(np.clip(round(len(times) ** 0.25), 4, 10))
-        codings, learnt = [coding.learnt(covariates) for coding in self._codings()], {}
+        codings = [coding.learnt(covariates) for coding in self._codings()]
+        learnt: dict[str, Any] = {}
         for name in Coding._fields[1:] if codings else ():
             values = {c.by: getattr(c, name) for c in codings if getattr(c, name) is not None}
             learnt[name] = values.get(self.by) if isinstance(self.by, str) else values or None
@@ -168,7 +173,7 @@ class Trend(Mean):
         curve = self._walk(size)
         if self.step_sd and self.knots:
             walk = random_walk(size) * self.step_sd
-            curve = np.linalg.inv(self._gentle(np.array(self.knots)) + walk @ walk.T)
+            curve = np.linalg.inv(self._gentle(np.array(self.knots)) + walk @ walk.T).astype(float)
         return np.kron(np.eye(n_columns // size), (curve + curve.T) / 2).astype(np.float64)
 
     def _walk(self, size: int) -> Array:
