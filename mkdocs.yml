@@ -6,16 +6,16 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - index.md
-  - Start:
+  - Tutorials:
       - quickstart.md
       - two-hospitals.md
+      - ibd.md
       - risk.md
+      - two-assays.md
       - tutorial.md
       - application.md
-      - ibd.md
-      - two-assays.md
       - r.md
-  - Analyse:
+  - Guides:
       - reading.md
       - fitting.md
       - robust.md
@@ -24,29 +24,31 @@ nav:
       - choosing-a-model.md
       - measurements.md
       - prior-knowledge.md
+      - model-checks.md
       - interpreting.md
       - testing.md
       - relations.md
-      - model-checks.md
       - outcomes.md
       - plots.md
-      - command-line.md
-  - Method:
-      - model.md
-      - accuracy.md
-      - evidence.md
-      - performance.md
       - simulation.md
+      - command-line.md
+  - Methods:
+      - model.md
       - engines.md
       - variational.md
       - long-series.md
-  - Extend:
+  - Extending:
       - write-a-kernel.md
       - write-an-engine.md
       - write-a-prior.md
       - write-a-likelihood.md
       - interfaces.md
+  - Measured results:
+      - accuracy.md
+      - evidence.md
+      - performance.md
   - Reference:
+      - glossary.md
       - api.md
       - file-format.md
       - contributing.md
