@@ -56,6 +56,7 @@ def test_risks_under_competing_events_are_calibrated(large):
     assert naive.mean() > 1.05 * found.predictions.query("at == 0")["estimate"].mean()
 
 
+@pytest.mark.slow
 def test_a_hazard_ratio_that_changes_is_found(large):
     table = large.study.covariates
     turned = np.where(table["event_time"] > 12, -1, 1) * table["age"]
@@ -77,6 +78,7 @@ def test_nobody_is_at_risk_before_entry():
     assert immortal.loc["late", "estimate"] < right.loc["late", "estimate"] - 0.5
 
 
+@pytest.mark.slow
 def test_clusters_widen_the_intervals_of_copied_subjects():
     table = raw_table(1, 80).assign(family=lambda t: t["subject"])
     study = read(pd.concat([table.assign(subject=table["subject"] + c) for c in "abcd"]))
@@ -121,6 +123,7 @@ def test_a_risk_depends_on_no_other_subject_or_earlier_question():
         assert alone == pytest.approx(together[subject], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_importance_names_a_biomarker_that_no_factor_carries():
     table = raw_table(1, 300)
     ends = table["event_time"].where(table["event"] == 1, 45)
@@ -144,6 +147,7 @@ def test_a_model_saves_and_loads(tmp_path):
     assert isinstance(dfa4sil.load(tmp_path / "fit.nc"), dfa4sil.Fit)
 
 
+@pytest.mark.slow
 def test_it_works_on_the_paper_s_model_with_covariates_by_visit_and_on_refits():
     table = raw_table(1, 120)
     table = table.assign(plate=np.resize(list("abc"), len(table)), dose=np.sin(table.index))
