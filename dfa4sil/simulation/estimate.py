@@ -50,7 +50,7 @@ class Estimate:
     order and signs, and need not be as many as the truth's. Rows with names are matched by name.
     `loadings()` and `cross_correlation()` answer as a Fit's do, so that one score serves both.
 
-    Args:
+    Attributes:
         loadings: (p, k), in the study's units, for factors of unit variance.
         cross_correlation: (k, k), at lag 0. Give the identity for independent factors.
         inclusion: The probability that each loading is present, (p, k). By default a loading is
