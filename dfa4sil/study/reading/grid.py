@@ -72,10 +72,16 @@ class Grid:
         They end at a blank row, or at a title that begins alike.
         """
         filled, found = (self.cells != "").sum(axis=1), []
-        used = np.flatnonzero(filled)
-        for at in np.flatnonzero(filled[used[:-1]] <= 2)[:HEADER_SEARCH_ROWS].tolist():
+        used, short = np.flatnonzero(filled), filled <= 2
+        if self.cells.shape[1] > 3:
+            # A column that was added at the right may have filled a cell of each title too.
+            opens = np.append(True, filled[:-1] == 0) & (filled < np.roll(filled, -1))
+            rows = np.flatnonzero(opens & (self.cells[:, 2] == "") & (self.cells[:, -1] != ""))
+            labels = Counter(self.cells[rows, 0].tolist())
+            short[rows] |= np.array([c != "" and labels[c] > 1 for c in self.cells[rows, 0]], bool)
+        for at in np.flatnonzero(short[used[:-1]])[:HEADER_SEARCH_ROWS].tolist():
             title, start = self.cells[used[at]], int(used[at + 1])
-            alike = (filled[start:] <= 2) & (self.cells[start:, 0] == title[0]) & (title[0] != "")
+            alike = short[start:] & (self.cells[start:, 0] == title[0]) & (title[0] != "")
             ends = np.flatnonzero((filled[start:] == 0) | alike)
             end = start + int(ends[0]) if len(ends) else len(self)
             found += [(title[title != ""].tolist(), start, end)] * (end > start)

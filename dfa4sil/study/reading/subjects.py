@@ -22,7 +22,7 @@ from dfa4sil.study.reading.cells.numbers import (
 )
 from dfa4sil.study.reading.options import Ambiguity, Options, Report
 from dfa4sil.study.reading.screening.controls import control_mark
-from dfa4sil.study.reading.table import Cells, Table, blanks
+from dfa4sil.study.reading.table import Cells, Table, blanks, objects
 from dfa4sil.study.wording import count, fold, listing, quote
 
 
@@ -146,6 +146,10 @@ def read_covariate(
             except Dfa4silError as error:
                 report.warn(f"Kept the covariate {quote(name)} as text: {error}")
         elif _holds_numbers(distinct):
+            if all(str(cell).endswith("%") for cell in distinct):
+                report.notes.append(f"Read {quote(name)} in per cent, with 20 % as 20.")
+                bare = objects([str(cell).removesuffix("%").rstrip() for cell in cells])
+                table = table.with_column(j, np.where(absent, "", bare))
             mark = decimal or find_decimal(table, [j], options, range(len(table.names)))
             mend = f" If the column holds labels, give categorical=[{quote(name)}]."
             numbers = NumberReader(table, options, mark).read(j, limits=False, mend=mend)

@@ -337,3 +337,58 @@ def test_the_hour_that_comes_twice():
     plain = frame.assign(time=pd.Series(hours.to_pydatetime(), dtype=object))
     for source in (frame, polars, polars.to_arrow(), plain):
         assert (read_study(source).times * 24).tolist() == [0, 1, 2]
+
+
+def plate(widen):
+    """Two blocks of results, with the samples' names in different columns."""
+    names = [f"run{i}" for i in "abcd"]
+    rows = [["DataType:", "Median"], ["Well", "Sample", "a", "b"]]
+    rows += [[f"A{i}", name, 10 + i, 20 - i] for i, name in enumerate(names)]
+    rows += [[], ["DataType:", "Count"], ["Well", "Sample", "a", "b"]]
+    rows += [[f"A{i}", name, 70 + i, 80 - i] for i, name in enumerate(names)]
+    rows += [[], ["DataType:", "Net"], ["Sample", "a", "b"]]
+    rows += [[name, 5 + i, 15 - i] for i, name in enumerate(names)]
+    text = "\n".join(",".join(map(str, row and widen([*row, "", "", ""][:4]))) for row in rows)
+    sheet = pd.DataFrame({"sample": names, "subject": [1, 1, 2, 2], "time": [0, 7] * 2})
+    return lambda **options: read_study(io.StringIO(text), samples=sheet, **options)
+
+
+@pytest.mark.parametrize("extra", [["checked"], ["", "checked", "twice"]])
+def test_a_column_added_beside_blocks_leaves_the_choice_to_the_user(extra):
+    reader = plate(lambda row: row + extra)
+    for options in ({}, {"layer": "Mean"}):
+        with pytest.raises(Dfa4silError, match=r"(?s)'Median', 'Count', 'Net'.*layer=\.\.\.\)"):
+            reader(**options)
+    for layer, first in [("Median", [10, 20]), ("Count", [70, 80]), ("Net", [5, 15])]:
+        assert reader(layer=layer).values.tolist() == [
+            [first[0] + i, first[1] - i] for i in range(4)
+        ]
+
+
+def test_no_block_is_picked_where_the_titles_cannot_be_told():
+    reader = plate(lambda row: ["checked", *row])
+    for options in ({}, {"layer": "Median"}):
+        with pytest.raises(Dfa4silError, match=r"(?s)blocks.*lines 3 and 17.*layer=\.\.\.\)"):
+            reader(**options)
+
+
+def test_dates_shifted_far_ahead_and_saved_as_day_numbers():
+    # 1 January 2140, as MIMIC might have it.
+    frame = visits([87660.25, 87662.75], y=[1.5, 2.5, 4.5, 3.5])
+    assert "spreadsheet's dates. If they are, give origin='first_visit'" in read(frame)[1]
+    study, warned = read(frame, origin="first_visit")
+    assert study.times.tolist() == [0, 2.5] * 2
+    assert "spreadsheet" not in warned
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_covariates_in_per_cent(mark):
+    frame = visits([0, 7], fat=[f"20{mark}5 %"] * 2 + ["31%", "NA"], ef=["55%", "", "-6%", "0%"])
+    roles = {"covariates": "fat", "visit_covariates": "ef"}
+    frame["x"] = [1, 5, 3, 4]
+    study = read_study(frame, **roles)
+    assert study.covariates["fat"].tolist() == [20.5, 31]
+    np.testing.assert_array_equal(study.visit_covariates["ef"], [55, nan, -6, 0])
+    # A fraction beside per cent could be either.
+    with pytest.raises(Dfa4silError, match="'55%' in column 'ef'"):
+        read_study(frame.assign(ef=["55%", "1", "6%", "7%"]), **roles)

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.reading.cells.kinds import is_result
 from dfa4sil.study.reading.containers.sources import as_table, load_table, open_source
 from dfa4sil.study.reading.grid import HEADER_SEARCH_ROWS, Grid, Page, searched
 from dfa4sil.study.reading.layouts.annotation import combined, from_second_table
@@ -160,6 +161,7 @@ def _read_down(
     if isinstance(page, Grid):
         listed = [i for i, cell in enumerate(page.cells[:, key]) if match_key(cell) in keys]
         _refuse_blocks(page, key, keys)
+        _refuse_shifted_block(page, key, listed)
         if len(listed) >= 2 * len(keys) and listed[0]:
             plain = attrs.evolve(page, lengths=None).table(listed[0] - 1, options, Report())
             refuse_if_long(plain, [key], options)
@@ -186,18 +188,39 @@ def _read_down(
 def _refuse_blocks(grid: Grid, key: int, keys: set[str]) -> None:
     """Ask which to read, of titled blocks that have the same samples. Replicates are numbered."""
     held = {
-        end: (str(title[-1]), keys & set(map(match_key, grid.cells[start:end, : key + 5].flat)))
+        end: (title, keys & set(map(match_key, grid.cells[start:end, : key + 5].flat)))
         for title, start, end in grid.blocks()
         if (grid.cells[start] != "").sum() > 2
     }
     every = set().union(*(names for _, names in held.values()))
-    titles = [title for title, names in held.values() if 2 * len(names) > len(every)]
+    rivals = [title for title, names in held.values() if 2 * len(names) > len(every)]
+    # A block goes by the last cell of its title that not all the others have.
+    titles = [str(min(own[::-1], key=lambda c: all(c in t for t in rivals))) for own in rivals]
     if len({re.sub(r"\d+", "", title) for title in titles}) > 1:
         raise Ambiguity(
             f"{grid.source} has several blocks of results for the same samples: "
             f"{listing(titles, 20)}. Choose one with layer=.",
             layer=...,
         )
+
+
+def _refuse_shifted_block(grid: Grid, key: int, listed: list[int]) -> None:
+    """Whatever its title, a block with the names in another column must not be passed over."""
+    stretch = np.cumsum((grid.cells == "").all(axis=1))
+    apart = np.flatnonzero(~np.isin(stretch, stretch[listed])).tolist()
+    # Bare numbers stand among the values by chance.
+    read = {match_key(cell) for cell in grid.cells[listed, key] if not is_result(cell)}
+    for column in grid.cells.T[: key + 5]:
+        rows = [i for i in apart if match_key(column[i]) in read]
+        rows = [i for i in rows if sum(map(is_result, grid.cells[i, : key + 50])) > 1]
+        if 2 * len({match_key(column[i]) for i in rows}) > len(read):
+            first, second = sorted(grid.rows[[listed[0], rows[0]]])
+            raise Ambiguity(
+                f"{grid.source} has several blocks of results for the same samples, as from "
+                f"{grid.row_word}s {first} and {second}. Give the title of one in layer=; it must "
+                f"stand on a {grid.row_word} of its own above the block's header.",
+                layer=...,
+            )
 
 
 def _first_word(table: Table, i: int) -> str:
