@@ -12,12 +12,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.reading.cells.numbers import NumberReader, find_decimal
 from dfa4sil.study.reading.containers.sources import load_table
+from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Options, Report
-from dfa4sil.study.reading.table import Table
-from dfa4sil.study.wording import count, fold, listing, quote, tidy, warn
+from dfa4sil.study.reading.table import Table, blanks
+from dfa4sil.study.wording import count, fold, listing, quote, warn
 
 _OPTIONS = Options(subject="biomarker", time="factor")
 _LAYOUT = "Give a header, the biomarkers' names in the first column, and a column for each factor."
@@ -101,11 +101,11 @@ def _load(source: Any, report: Report) -> Table:
 def _row_names(table: Table) -> int:
     """The first column that has cells but no name, or else the first."""
     nameless = (j for j, name in enumerate(table.names) if not name)
-    return next((j for j in nameless if pd.Series(table.columns[j]).fillna("").ne("").any()), 0)
+    return next((j for j in nameless if not blanks(table.columns[j]).all()), 0)
 
 
 def _names(table: Table, column: int) -> list[str]:
-    names = ["" if pd.isna(cell) else tidy(as_identifier(cell)) for cell in table.columns[column]]
+    names = spelt(table.columns[column])
     if "" in names:
         raise Dfa4silError(f"There is no name in {table.place(names.index(''), column)}. {_LAYOUT}")
     return names

@@ -13,6 +13,7 @@ from dfa4sil.runtime.files import PathLike
 from dfa4sil.study.identifiers import as_identifier
 from dfa4sil.study.reading.containers.decoding import name_of, read_text
 from dfa4sil.study.reading.containers.sources import load_table
+from dfa4sil.study.reading.layouts.names import spelt
 from dfa4sil.study.reading.options import Options, Report
 from dfa4sil.study.wording import count, fold, quote, tidy
 
@@ -118,11 +119,7 @@ def read_edges(source: Any, *, encoding: str | None = None) -> pd.DataFrame:
     places = {role: table.find(name, "edges") for role, name in names.items()}
     table = table.unmerged(list(places.values()), report)
     edges = pd.DataFrame(
-        {
-            role: ["" if pd.isna(cell) else plain_name(cell) for cell in table.columns[j]]
-            for role, j in places.items()
-        },
-        dtype=object,
+        {role: spelt(table.columns[j]) for role, j in places.items()}, dtype=object
     )
     unrelated = (edges[["source", "target"]] == "").all(axis=1)
     if unrelated.all():

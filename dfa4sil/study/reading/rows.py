@@ -23,7 +23,7 @@ from dfa4sil.study.wording import count, listing, quote
 def key_columns(table: Table, options: Options) -> set[int]:
     """The columns of the subject, the time and whatever else describes a visit."""
     keys = {table.find(options.subject, "subject"), table.find(options.time, "time")}
-    return keys | {table.find(name, "covariates") for name in options.describing if table.has(name)}
+    return keys | set(table.find_any(options.describing, "covariates"))
 
 
 def usable_rows(table: Table, options: Options, report: Report) -> Table:
@@ -34,7 +34,7 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
     for name in options.series:
         table.find(name, "subject")
     keys = key_columns(table, options)
-    tests = {table.find(n, "biomarker_column") for n in options.biomarker_column if table.has(n)}
+    tests = set(table.find_any(options.biomarker_column, "biomarker_column"))
     table = table.unmerged(keys | tests, report)
     table = _without_summaries(table, subject, report)
     table = without_codes(table, time, options, report, timed=True)
@@ -51,7 +51,7 @@ def usable_rows(table: Table, options: Options, report: Report) -> Table:
         wanted = wanted & ~blank
     table = fill_subjects(table, subject, dated & wanted, options, report)
     # A form that is filled in once has a row of its own, which where= may know nothing of.
-    asked = [blanks(table.columns[table.find(n, "where")]) for n in options.where if table.has(n)]
+    asked = [blanks(table.columns[j]) for j in table.find_any(options.where, "where")]
     listed = table.take(wanted | (~dated & np.all(asked, axis=0)))
     table, dated = table.take(wanted), dated[wanted]
     _report_undated(table, dated, subject, keys, measuring, report)

@@ -134,11 +134,7 @@ def _guesses(path: Any, tables: dict[str, Table], several: bool) -> Iterator[dic
                 if _shares_names(table, tables[other]):
                     sheet = {"sheet": other, "samples": (os.fspath(path), title)}
                     yield keys | sheet | _long_by_sample(tables[other])
-            own = [
-                table.find(keys[role], "ignore")
-                for role in ("subject", "time")
-                if table.has(str(keys[role]))
-            ]
+            own = table.find_any([str(keys["subject"]), str(keys["time"])], "ignore")
             long = long_columns(table, own, _ANY) if len(own) == 2 else {}
             yield keys | long | ({"sheet": title} if several else {})
 
@@ -221,11 +217,8 @@ def _tried(path: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], list[s
     remarks: list[str] = []
     for _ in range(_MOST_TRIES):
         if any(v is ... for v in [*arguments.values(), *arguments.get("visit_times", {}).values()]):
-            return (
-                arguments,
-                remarks or ["Complete the call: the file leaves that choice open."],
-                None,
-            )
+            remarks = remarks or ["Complete the call: the file leaves that choice open."]
+            break
         try:
             study = read_reported(arguments | {"table": path}, report := Report())
         except Dfa4silError as error:

@@ -89,6 +89,11 @@ class Table:
             found[fold(name)].append(j)
         return dict(found)
 
+    @property
+    def has_row_names(self) -> bool:
+        """Whether `rows` is an index of names, which may serve as one more column."""
+        return self.in_memory and self.rows.dtype == object
+
     def has(self, name: str) -> bool:
         """Whether a column has this name, spaces and letter case aside."""
         return fold(name) in self._by_name
@@ -113,6 +118,10 @@ class Table:
         if option != "ignore":
             self.check_readable(found[0])
         return found[0]
+
+    def find_any(self, names: Iterable[str], option: str) -> list[int]:
+        """The positions of those of the columns that this table has."""
+        return [self.find(name, option) for name in names if self.has(name)]
 
     def check_readable(self, j: int) -> None:
         """Refuse a column that is among the `unread`."""
@@ -213,7 +222,7 @@ def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
         joined = [" ".join(filter(None, map(column_name, levels))) for levels in frame.columns]
         frame = frame.set_axis(joined, axis=1)
     size_limits.check_shape(len(frame), frame.shape[1], source[:1].upper() + source[1:])
-    named = [(name, column) for name, column in frame.items()]
+    named = list(frame.items())
     for level, name in enumerate(frame.index.names):
         if name is not None and name not in frame.columns:
             named.append((name, pd.Series(frame.index.get_level_values(level))))

@@ -105,7 +105,7 @@ def from_anndata(data: Any, options: Options, report: Report) -> Table:
         matrix = np.where(np.ma.getmaskarray(matrix), np.nan, np.asarray(matrix))
     obs = from_frame(data.obs, "the AnnData's obs")
     used = [obs.find(options.subject, "subject"), obs.find(options.time, "time")]
-    used += [obs.find(name, "covariates") for name in options.describing if obs.has(name)]
+    used += obs.find_any(options.describing, "covariates")
     report.facts.append(f"Source: AnnData, {options.layer or 'X'}")
     values = pd.DataFrame(np.asarray(matrix), columns=data.var_names)
     var = from_frame(data.var.reset_index(drop=True))

@@ -51,11 +51,11 @@ def from_second_table(table: Table, names: Sequence[str], options: Options) -> p
     A biomarker with no row is left out.
     """
     keys = [match_key(name) for name in names]
-    indexed = [table.rows] if table.in_memory and table.rows.dtype == object else []
-    held = [[match_key(cell) for cell in cells.tolist()] for cells in [*table.columns, *indexed]]
+    candidates = [*table.columns, table.rows] if table.has_row_names else table.columns
+    held = [[match_key(cell) for cell in cells.tolist()] for cells in candidates]
     j = max(range(len(held)), key=lambda j: len(set(keys).intersection(held[j])))
     # Exact names first, for biomarkers that differ only in letter case; and the first row of each.
-    cells = [*table.columns, *indexed][j].tolist()
+    cells = candidates[j].tolist()
     exact = {as_identifier(cell): row for row, cell in reversed(list(enumerate(cells)))}
     loose = {key: row for row, key in reversed(list(enumerate(held[j])))}
     found = {n: exact.get(n, loose[k]) for n, k in zip(names, keys, strict=True) if k in loose}

@@ -26,8 +26,7 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
     """The positions of the rows of the wanted biomarkers, and their values."""
     naming = [table.find(name, "biomarker_column") for name in options.biomarker_column]
     value = table.find(options.value_column or "", "value_column")
-    parts = zip(*(read_names(table, j) for j in naming), strict=True)
-    names = np.array([" ".join(filter(None, part)) for part in parts], dtype=object)
+    names = np.array(read_names(table, naming), dtype=object)
     if len(gaps := np.flatnonzero((names == "") & ~blanks(table.columns[value]))):
         raise Dfa4silError(
             f"No biomarker is named at {table.places(gaps)}. Fill in the name, or delete the row."
@@ -37,7 +36,7 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
         raise Dfa4silError(f"No row of {table.source} has a biomarker and a value. Add some.")
     heading = listing(table.names[j] for j in naming)
     size_limits.check_columns(len(known), f"Column {heading} of {table.source}")
-    chosen = choose(known, table.source, options)
+    chosen = choose(known, table.source, options.biomarkers, options.ignore)
     if options.biomarkers is None:
         chosen = _with_numbers(chosen, names, table.columns[value], options, report)
     check_lookalikes(list(chosen), "biomarkers", report)
@@ -52,7 +51,7 @@ def read_long(table: Table, options: Options, report: Report) -> tuple[Cells, Me
         f"{quote(table.names[value])}: {count(len(names), 'row')} of {count(len(known), 'test')}"
     )
     used = {value, *naming[: len(naming) == 1]}
-    used |= {table.find(n, "subject") for n in (options.subject, options.time) if table.has(n)}
+    used |= set(table.find_any((options.subject, options.time), "subject"))
     about = [
         (name, cells)
         for j, name in enumerate(table.names)

@@ -77,7 +77,7 @@ def has_one_row_a_subject(table: Table, options: Options) -> bool:
     """Whether nearly every identifier stands once, or once for each series and biomarker."""
     cells = table.columns[table.find(options.subject, "subject")]
     parting = [*options.series, *options.biomarker_column]
-    tests = [table.columns[table.find(n, "")] for n in parting if table.has(n)]
+    tests = [table.columns[j] for j in table.find_any(parting, "")]
     named = list(zip(*(column[~blanks(cells)].tolist() for column in [cells, *tests]), strict=True))
     return 0 < 4 * len(named) <= 5 * len(set(named))
 

@@ -30,7 +30,7 @@ def find_edges(page: Page) -> Edges:
     if isinstance(page, Grid):
         cells = page.with_row_names(0, Report()).cells[:_SEEN, :_SEEN]
     else:
-        index = [("", page.rows)] * (page.in_memory and page.rows.dtype == object)
+        index = [("", page.rows)] * page.has_row_names
         columns = [*index, *zip(page.names, page.columns, strict=True)][:_SEEN]
         cells = np.array([objects([name, *own[:_SEEN]]) for name, own in columns]).T
     if not cells.size:

@@ -70,7 +70,7 @@ def split_matrix(
     else:
         table = as_table(page, 0, options, report)
         rows.append((_label(objects(table.names), samples[0]), objects(table.names)))
-    if table.in_memory and table.rows.dtype == object:
+    if table.has_row_names:
         index = objects(spelt(table.rows))
         table = attrs.evolve(table, names=[*table.names, ""], columns=[*table.columns, index])
         rows = [(label, np.append(cells, "")) for label, cells in rows]
@@ -119,7 +119,7 @@ def _describing_rows(
 ) -> dict[int, str]:
     """The rows that an option names, and rows of words."""
     spare = sorted(set(range(len(table.names))) - set(samples))
-    if table.in_memory and table.rows.dtype == object:
+    if table.has_row_names:
         spare = [spare[-1], *spare[:-1]]
     wanted = set(map(match_key, [options.subject, options.time, *options.describing]))
     wanted -= set(map(match_key, options.biomarkers or ()))
@@ -162,15 +162,12 @@ def read_matrix(
         report.warn(
             f"Left out {count(len(strays), 'column')} not in the sample sheet: {listing(strays)}."
         )
-    parts = zip(*(read_names(table, j) for j in naming), strict=True)
-    names = [" ".join(filter(None, part)) for part in parts]
+    names = read_names(table, naming)
     size_limits.check_columns(len(names), table.source)
     # A repeated name is left out or chosen whole, and otherwise by its distinct form.
     plain = set(map(fold, names))
     whole = [name for name in options.ignore if fold(name) in plain]
-    gone = set(names) - set(
-        choose(list(dict.fromkeys(names)), table.source, _only(options, None, whole))
-    )
+    gone = set(names) - set(choose(list(dict.fromkeys(names)), table.source, None, whole))
     if options.biomarkers and plain >= set(map(fold, options.biomarkers)):
         gone |= {name for name in names if fold(name) not in set(map(fold, options.biomarkers))}
     kept = np.array([name not in gone for name in names]) & (valued | (objects(names) != ""))
@@ -178,7 +175,7 @@ def read_matrix(
     names = made_distinct(names, [table.columns[j] for j in about], table.places, report)
     wanted = options.biomarkers and [name for name in options.biomarkers if name not in whole]
     rest = [name for name in options.ignore if name not in whole]
-    chosen = choose(names, table.source, _only(options, wanted or None, rest))
+    chosen = choose(names, table.source, wanted, rest)
     row_of = {name: row for row, name in enumerate(names)}
     table = table.take(np.array([row_of[name] for name in chosen], dtype=int))
     found = read_block(table, columns.tolist(), limits_beside, options, report, tests=[*chosen])
@@ -192,10 +189,6 @@ def read_matrix(
         source=matrix.described.take(columns),
         annotation=as_annotation(notes, biomarkers, found.decimal, options),
     )
-
-
-def _only(options: Options, biomarkers: Sequence[str] | None, ignore: Sequence[str]) -> Options:
-    return attrs.evolve(options, biomarkers=biomarkers, ignore=ignore)
 
 
 def is_property(name: str) -> bool:
@@ -219,7 +212,7 @@ def _name_columns(
     """Those asked for; else the index, or the first column that gives each row its own name."""
     if options.biomarker_column:
         return [table.find(name, "biomarker_column") for name in options.biomarker_column]
-    if table.in_memory and table.rows.dtype == object:
+    if table.has_row_names:
         return [len(table.names) - 1]
     texts = [j for j in spare if not all(map(looks_numeric, table.columns[j].tolist()))]
     texts = [j for j in texts if not is_numeric(table.columns[j], options) or j < first_sample]

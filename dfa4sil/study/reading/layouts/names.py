@@ -8,7 +8,7 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.study.identifiers import as_identifier
-from dfa4sil.study.reading.options import Options, Report
+from dfa4sil.study.reading.options import Report
 from dfa4sil.study.reading.table import Cells, Table
 from dfa4sil.study.wording import count, listing, quote, tidy
 
@@ -20,15 +20,17 @@ def spelt(cells: Cells) -> list[str]:
     return [names.get(cell, "") for cell in items]
 
 
-def read_names(table: Table, j: int) -> list[str]:
-    """The biomarkers' names in column j. Those that a spreadsheet made dates of are refused."""
-    for row, cell in enumerate(table.columns[j].tolist()):
-        if isinstance(cell, dt.date):
-            raise Dfa4silError(
-                f"The biomarker in {table.place(row, j)} is a date, as happens when a spreadsheet "
-                "meets a gene such as SEPT2. Restore the name."
-            )
-    return spelt(table.columns[j])
+def read_names(table: Table, columns: Sequence[int]) -> list[str]:
+    """The names that these columns give together. Any that a spreadsheet made a date is refused."""
+    for j in columns:
+        for row, cell in enumerate(table.columns[j].tolist()):
+            if isinstance(cell, dt.date):
+                raise Dfa4silError(
+                    f"The biomarker in {table.place(row, j)} is a date, as happens when a "
+                    "spreadsheet meets a gene such as SEPT2. Restore the name."
+                )
+    parts = zip(*(spelt(table.columns[j]) for j in columns), strict=True)
+    return [" ".join(filter(None, part)) for part in parts]
 
 
 def tell_naming(label: str, names: Sequence[str], rivals: Iterable[str], report: Report) -> None:
@@ -41,7 +43,9 @@ def tell_naming(label: str, names: Sequence[str], rivals: Iterable[str], report:
         )
 
 
-def choose(known: list[str], source: str, options: Options) -> dict[str, str]:
+def choose(
+    known: list[str], source: str, wanted: Sequence[str] | None, ignore: Sequence[str]
+) -> dict[str, str]:
     """The wanted biomarkers: from the table's spelling to the user's, in the order to keep."""
     index = Table(source, known, [], np.empty(0))
 
@@ -53,8 +57,8 @@ def choose(known: list[str], source: str, options: Options) -> dict[str, str]:
             )
         return known[index.find(name, option)]
 
-    ignored = {find(name, "ignore") for name in options.ignore}
-    chosen = {find(name, "biomarkers"): name for name in options.biomarkers or known}
+    ignored = {find(name, "ignore") for name in ignore}
+    chosen = {find(name, "biomarkers"): name for name in wanted or known}
     if ignored.issuperset(chosen):
         raise Dfa4silError("ignore= leaves no biomarker. Keep at least one.")
     return {spelling: name for spelling, name in chosen.items() if spelling not in ignored}

@@ -60,7 +60,7 @@ def name_columns(table: Table, listed: Table, options: Options) -> list[Samples]
         named = [table.find(options.sample_column, "sample_column")]
     else:
         named = [j for j, name in enumerate(names) if match_key(name) == "sample"]
-        named += [index] * (table.in_memory and table.rows.dtype == object) + [0]
+        named += [index] * table.has_row_names + [0]
         named += [
             j
             for j, cells in enumerate(table.columns)
@@ -169,7 +169,7 @@ def _columns(page: Page) -> dict[int, list[Any]]:
     if isinstance(page, Grid):
         return {j: page.cells[:, j].tolist() for j in chosen}
     columns = {j: [page.names[j], *page.columns[j].tolist()] for j in chosen}
-    if page.in_memory and page.rows.dtype == object:
+    if page.has_row_names:
         columns[width] = ["", *page.rows.tolist()]
     return columns
 

@@ -177,11 +177,11 @@ def _read_down(
     strays = [i for i in np.flatnonzero((rows < 0) & valued).tolist() if i not in asides]
     _report_unlisted((names[i] or own.place(i) for i in strays), "row", found.samples, report)
     own, rows = own.set_aside(asides), np.delete(rows, list(asides))
-    described = {own.find(n, "covariates") for n in options.describing if own.has(n)}
+    described = set(own.find_any(options.describing, "covariates"))
     own = own.unmerged(described, report)
     kept = _joined(rows, own, found.samples, table, options, report)
     report.facts.append(f"Layout: one row a sample, described in {table.source}")
-    twins = {own.find(n, "subject") for n in (options.subject, options.time) if own.has(n)}
+    twins = set(own.find_any((options.subject, options.time), "subject"))
     return rows[kept], read_wide(own.take(kept), {key, *described, *twins}, options, report)
 
 

@@ -55,8 +55,7 @@ def under_names(grid: Grid, top: int, options: Options, report: Report) -> Table
     if nameless and not (options.biomarkers and named >= set(map(match_key, options.biomarkers))):
         if table := _over_corner(grid, top, body, options, report):
             return table
-        key = [match_key(cell) for cell in header]
-        keys = [j for j, name in enumerate(key) if name == match_key(options.subject)]
+        keys = [j for j, cell in enumerate(header) if match_key(cell) == match_key(options.subject)]
         for other in (top + 1, top - 1):
             row = grid.cells[other] if 0 <= other < len(grid) else header
             if keys and row[keys[0]] == "" and _are_names(row[nameless], options):

@@ -74,9 +74,8 @@ def find_bookkeeping(names: Sequence[str], visits: Visits, keep: Cells, report: 
         elif likely := shown or [kind for kind in hinted[g] if kind in fits]:
             suspect[g] = likely[0]
         elif titled[g] and words_of(names[g]) != ["age"]:
-            suspect[g] = (
-                titled[g][-1] if titled[g][-1] not in ("counter", "clock", "code") else "name"
-            )
+            kind = titled[g][-1]
+            suspect[g] = "name" if kind in ("counter", "clock", "code") else kind
     if len(sure) == keep.sum():
         sure, suspect = {}, sure
     if sure:

@@ -44,7 +44,8 @@ class Repeats:
         gaps = np.abs(found.values[pairs[:, 0]] - found.values[pairs[:, 1]])
         # A protein's value stands again for each of its peptides. A few matches may be chance.
         copies = not (gaps > 0).any() and (gaps == 0).sum() > 10 * bool(name)
-        if timeless and self.usual:
+        timeless = timeless and self.usual
+        if timeless:
             fault, mend = f"{quote(options.time)} never changes within a subject.", "Correct time=."
             settle: dict[str, Any] = {"time": ...}
         elif name and role != "replicate" and not copies:
@@ -56,7 +57,7 @@ class Repeats:
             report.notes.append(
                 f"Merged {count(len(pairs), 'repeated row')} by {options.repeats!r}."
             )
-            if timeless and self.usual:
+            if timeless:
                 report.warn(f"Each subject's rows became one visit. {fault} {mend}")
             elif fault:
                 report.warn(f"Merged rows that differ in {quote(name)}. {fault} {mend}")
