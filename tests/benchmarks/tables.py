@@ -56,8 +56,6 @@ STARTING = [
 FIRST_CASES = {"paper": 'The design `"paper"`, k = 4', "pbcseq": "pbcseq, k = 3"}
 FIRST_RUN = [
     ("The first fit", "first_run", "seconds", TIME),
-    ("The same under 0.1.0", "first_run", "released_seconds", TIME),
-    ("Ratio", "first_run", "ratio", "{:.2f}"),
     ("The second fit", "first_run", "second_run_seconds", TIME),
 ]
 SIZES = {

@@ -83,7 +83,7 @@ class Measured(Joint):
         chain.sites = attrs.evolve(
             self.sites, latent=latent, scales=self.scales, effects=self.effects
         )
-        vars(chain).pop("_cell_draws", None)
+        chain._draws_of_cells = None
         chain._cell_draws.centres_only = not (self.censored or self.likelihood or len(self.sd) > 1)
 
     def statistics(self, state):

@@ -35,6 +35,7 @@ FIGURES = {
         fit, replicates=2, **more
     ),
     "residuals": plots.residuals,
+    "factor_tree": plots.factor_tree,
     "variance_components": plots.variance_components,
     "loadings": plots.loadings,
     "loading_heatmap": plots.loading_heatmap,
@@ -67,6 +68,7 @@ def labels(axes):
 
 def test_every_figure_is_tried_here():
     elsewhere = {"cross_validation", "replication", "report", "stability"}
+    elsewhere |= {"calibration", "hazard_ratios", "importance", "risk_over_time"}  # test_outcomes
     assert set(plots.__all__) == {*FIGURES, *elsewhere}
 
 
