@@ -2,6 +2,7 @@
 
 import re
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,11 +112,18 @@ def test_the_report(resampled, tmp_path):
 
 def test_refits_that_disagree_widen_shares_and_differences(resampled):
     def swap(tree):
-        """Half of the refits mix the first two factors, and lose most of their size."""
+        """In each split, one half mixes and shrinks the first two factors, and one doubles them."""
         loadings = tree["resampling"]["loadings"].values
-        loadings[0, ..., :2] = loadings[0, ..., :2] @ [[0.3, 0.2], [-0.2, 0.3]]
+        loadings[:, 0, :, :2] = loadings[:, 0, :, :2] @ [[0.3, 0.2], [-0.2, 0.3]]
+        loadings[:, 1, :, :2] *= 2
+
+    # An error in the loadings scales a difference, so the groups must differ for it to show.
+    study = resampled.study
+    level = np.add.reduceat(study.values[:, :14].mean(axis=1), study.offsets[:-1])
+    apart = study.covariates.assign(arm=1 * (level > np.median(level)))
 
     def widths(fit):
+        fit = dfa4sil.Fit(fit._tree, attrs.evolve(study, covariates=apart))
         shares = analysis.variance_explained(fit)
         groups = analysis.group_trajectories(fit, "arm", [0.2, 0.5], draws=4).sel(group="1")
         both = shares["upper"] - shares["lower"], groups["difference_upper"] - groups["difference"]

@@ -41,8 +41,9 @@ def test_chains_that_disagree_are_doubled_and_then_named(small_study, monkeypatc
 
 
 def test_starts_that_disagree_are_named(small_study, monkeypatch):
-    start = stages.start_chain
-    monkeypatch.setattr(stages, "start_chain", lambda *a: (start(*a)[0], RotationCheck(1.0, 0.4)))
+    start = stages.start_any_size
+    check = RotationCheck(1.0, 0.4)
+    monkeypatch.setattr(stages, "start_any_size", lambda *a: (start(*a)[0], check))
     (doubt,) = (d for d in quick_fit(small_study).doubts if d.kind == "rival_rotation")
     assert doubt.figures == {"difference": 0.4}
     assert str(doubt).startswith("The starts disagree")
