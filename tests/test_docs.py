@@ -54,7 +54,7 @@ def _scratch_folder(tmp_path, monkeypatch):
 
 def doubts_beyond_the_rotation(fit):
     """The tutorial tells its reader that this cohort's rotation is weakly settled."""
-    return [doubt for doubt in fit.warnings if not doubt.startswith("The starts disagree")]
+    return [doubt.kind for doubt in fit.doubts if doubt.kind != "rival_rotation"]
 
 
 def test_the_quick_start():
@@ -94,7 +94,7 @@ def check_two_hospitals(found):
 @pytest.mark.slow
 def test_the_tutorial():
     found = execute("tutorial")
-    assert not doubts_beyond_the_rotation(found["fit"])
+    assert doubts_beyond_the_rotation(found["fit"]) == ["time_pattern"]
     loadings = found["fit"].loadings(standardized=True)["estimate"].to_pandas()
     assert (loadings.loc[["alk.phos", "ast", "chol", "bili"], 1] > 0.3).all()
     assert (loadings.loc[["protime", "bili"], 2] > 0.3).all()
