@@ -8,6 +8,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array
 from dfa4sil.model.loadings.scores import scores_of
+from dfa4sil.results.stability import at_full_size
 from dfa4sil.start.consensus.sample import Sample
 
 # Two halves then have a congruence of ½: as much of a half's course is shared as is noise.
@@ -74,8 +75,7 @@ def further_course(sample: Sample, loadings: Array, noise_sd: Array) -> tuple[Ar
         for own in both:
             one, other = ((half @ shape(own))[shared] for half in both)
             cosines.append(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300))
-    congruence = max(float(np.mean(cosines)), 0.0)
-    return _sparsest(column, white) * noise_sd, 2 * congruence / (1 + congruence)
+    return _sparsest(column, white) * noise_sd, float(at_full_size(np.array(np.mean(cosines))))
 
 
 def _sparsest(column: Array, others: Array) -> Array:

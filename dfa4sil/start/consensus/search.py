@@ -57,20 +57,15 @@ def anchor_of(spec: Specification, sample: Sample, loadings: Array) -> Array:
 
 def can_anchor(spec: Specification) -> bool:
     """Whether the fit can keep the factors that the search finds, and not only their number."""
-    return spec.plugins.engine.deterministic and _is_smooth(spec.plugins.prior)
+    prior = spec.plugins.prior
+    # A point mass at 0 makes a peak of every rotation, and named factors have their own.
+    if not (spec.plugins.engine.deterministic and prior.dense) or prior.factor_names():
+        return False
+    return FactorRoles.of(prior, 6, 2).exchangeable
 
 
 def criterion(spec: Specification) -> Prior:
     """The prior that rotates the pool: the fit's own, or else the preset's."""
-    if _is_smooth(spec.plugins.prior) and spec.plugins.engine.deterministic:
+    if can_anchor(spec):
         return spec.plugins.prior
     return resolve(KINDS["prior"], PRESETS["robust"]["prior"])
-
-
-def _is_smooth(prior: Prior) -> bool:
-    """A point mass at 0 makes a peak of every rotation, and named factors have their own."""
-    return prior.dense and not prior.factor_names() and _exchangeable(prior)
-
-
-def _exchangeable(prior: Prior) -> bool:
-    return FactorRoles.of(prior, 6, 2).exchangeable
