@@ -8,6 +8,7 @@ import dfa4sil
 import factor_traps as traps
 from dfa4sil import analysis
 from dfa4sil.model.factors.labels import congruence, unit_columns
+from dfa4sil.model.loadings.anchor import Anchored
 from dfa4sil.model.loadings.near_copies import originals
 from dfa4sil.model.ragged import Ragged, running_total
 from dfa4sil.refits.rank import rank
@@ -145,6 +146,14 @@ def test_a_sampler_gets_only_the_number(held):
     assert [can_anchor(Specification.of(held[0].study, p)) for p in (plugins, sampled)] == [1, 0]
 
 
+def test_held_loadings_keep_to_their_anchor_at_the_scale_of_the_data():
+    anchor = traps.blocks(np.random.default_rng(0), 20, 2)
+    regression = 0.8 * anchor + 0.4 * (anchor == 0)
+    prior, precision = Anchored(SoftSpike(), anchor, False), np.tile(1e6 * np.eye(2), (20, 1, 1))
+    found = prior.approximate(anchor, prior.initial(regression), precision, 1e6 * regression)
+    np.testing.assert_allclose(found.mean, 0.8 * anchor + 0.02 * (anchor == 0), atol=1e-3)
+
+
 def test_a_given_k_is_obeyed():
     fit, _ = fitted(traps.clean, 0, 3)
     assert (fit.n_factors, "consensus" in fit.settings) == (3, False)
@@ -169,5 +178,5 @@ def test_a_faint_smooth_factor_is_found():
 
 
 def test_factors_between_and_within_subjects_are_kept_apart():
-    found = [traps.recovered(*fitted(traps.crossed_levels, seed, 4)) for seed in range(3)]
-    assert np.mean(np.array(found) > 0.9) > 0.8
+    found = [traps.recovered(*fitted(traps.crossed_levels, seed, 4)) for seed in range(10)]
+    assert np.mean(np.array(found) > 0.9) > 0.9
