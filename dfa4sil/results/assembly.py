@@ -163,6 +163,6 @@ def assemble(
     }
     root |= {"dfa4sil_version": __version__, "settings": json.dumps(settings)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
-    timing = timing_doubts(Draws(tree, settings, dict(plugins.items()), spec.study), spec)
+    timing = timing_doubts(Draws(tree, settings, dict(plugins.items()), spec.study), spec, clusters)
     tree["diagnostics"] = with_doubts(found, doubts_of(found) + timing)
     return tree

@@ -3,28 +3,60 @@
 import numpy as np
 
 from dfa4sil.interfaces import Array
+from dfa4sil.model.segments import Segments
 from dfa4sil.model.specification import design_matrix
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.conditioning import Cohort, Conditioner, Draw
 from dfa4sil.prediction.scores import Scorer
 from dfa4sil.results.draws import Draws
+from dfa4sil.results.prediction import _pieces
 
 
-def deviations(draws: Draws, cohort: Cohort) -> tuple[Array, Array]:
-    """Bartlett's scores less the mean, aligned, and their errors' variances, each (visits, k).
+def gaussian_cells(draws: Draws, cohort: Cohort, draw: Draw) -> tuple[Array, Array]:
+    """Each cell's standardised value and the variance of its noise, each (visits, p).
+
+    A count, a censored value or one with heavy tails has those of its site approximation. A guess
+    from the cell alone would be biased wherever many are zero or censored.
+    """
+    study = cohort.study
+    cells, plain = draws.measurement.cells(study, draws.units), draws.plugin("residual")
+    plain = plain.variances(draw.residual)[1]
+    values, noise = cells.values.copy(), np.tile(plain, (study.n_visits, 1))
+    if cells.gaussian:
+        return values, noise
+    segments = Segments.of(~np.isnan(values), study.offsets)
+    every = np.arange(len(segments.sizes))
+    for piece in _pieces(segments.sizes, every, study.n_biomarkers, draws.covariance.k, 0):
+        some = segments.take(piece)
+        firsts, groups = study.times[some.rows[some.offsets[:-1]]], (some, np.arange(len(piece)))
+        sites = Conditioner(draws, cohort, some.subjects, firsts, groups=groups).settle(draw)[0]
+        values[some.rows], noise[some.rows] = sites.values, plain * sites.scales + sites.extra
+    return np.where(np.isnan(cells.values), np.nan, values), noise
+
+
+def unshrunken_scores(
+    draws: Draws, cohort: Cohort, draw: Draw, values: Array, noise: Array
+) -> tuple[Array, Scorer]:
+    """Bartlett's, from `gaussian_cells`, aligned, (visits, k), and what made them.
 
     A score is NaN where the visit's biomarkers do not show its factor.
     """
-    draw, residual, study = draws.typical(), draws.plugin("residual"), cohort.study
-    times, covariates = draws.units.times(cohort.model_times), study.covariates_by_visit
-    values = draws.units.values(draws.measurement.tamed(study))
+    residual = draws.plugin("residual")
     if draw.effects is not None:
-        design = np.nan_to_num(draws.measurement.adjustment.design(covariates))
+        design = np.nan_to_num(
+            draws.measurement.adjustment.design(cohort.study.covariates_by_visit)
+        )
         values = values - draw.effects[0] - design @ draw.effects[1:]
-    if (lines := residual.trend(draw.residual, times)) is not None:
+    if (lines := residual.trend(draw.residual, draws.units.times(cohort.model_times))) is not None:
         values = values - lines
     serial = residual.serial(draw.residual, np.zeros(1))
-    variance = sum(residual.variances(draw.residual)) + (0.0 if serial is None else serial)
-    scorer = Scorer.of(draw.loadings, ~np.isnan(values) / variance)
-    means = design_matrix(draws.plugin("mean"), times, covariates) @ draw.mean
-    errors = scorer.covariance[:, draw.order, draw.order]
-    return (scorer.scores(values) - means)[:, draw.order] * draw.sign, errors
+    variance = noise + residual.variances(draw.residual)[0] + (0.0 if serial is None else serial)
+    scorer = Scorer.of(draw.loadings[:, draw.order] * draw.sign, ~np.isnan(values) / variance)
+    return scorer.scores(values), scorer
+
+
+def deviations(draws: Draws, cohort: Cohort) -> tuple[Array, Array]:
+    """Those scores less the mean, and their errors' variances, each (visits, k)."""
+    draw, times = draws.typical(), draws.units.times(cohort.model_times)
+    scores, scorer = unshrunken_scores(draws, cohort, draw, *gaussian_cells(draws, cohort, draw))
+    means = design_matrix(draws.plugin("mean"), times, cohort.study.covariates_by_visit) @ draw.mean
+    return scores - means[:, draw.order] * draw.sign, np.diagonal(scorer.covariance, 0, 1, 2)

@@ -1,6 +1,7 @@
 """Two checks of the factors' residuals against the clock: a missed course, and informative visits.
 
-Both add up each subject's evidence first, so neither rests on the kernel being right.
+Both first add up the evidence of each unit, which is a subject or a cluster. So neither rests on
+the kernel being right.
 """
 
 import numpy as np
@@ -19,16 +20,18 @@ _BINS = 24
 _FALSE_ALARM, _LEAST_SHARE = 0.01, 0.02
 
 
-def timing_doubts(draws: Draws, spec: Specification) -> list[Doubt]:
+def timing_doubts(draws: Draws, spec: Specification, clusters: Integers | None) -> list[Doubt]:
     study, residuals = spec.study, deviations(draws, Cohort(spec.study, spec.times))[0]
     ranks = np.searchsorted(np.sort(study.times), study.times)
     bins = np.unique(ranks * _BINS // len(ranks), return_inverse=True)[1]
     closeness, subjects = _closeness(study.times, study.offsets, bins), study.visit_subjects
+    units = subjects if clusters is None else clusters[subjects]
+    weights = np.ones(len(units)) if spec.weights is None else spec.weights[subjects]
     found = np.ones((2, residuals.shape[1], 2))
-    for a, seen in enumerate(~np.isnan(residuals.T)):
-        if len(np.unique(subjects[seen])) > 2:
-            rows = residuals[seen, a], bins[seen], subjects[seen]
-            found[:, a] = _course(*rows), _informative(*rows, closeness[seen])
+    for a, seen in enumerate(~np.isnan(residuals.T) & (weights > 0)):
+        if len(np.unique(units[seen])) > 2:
+            rows = residuals[seen, a], bins[seen], units[seen], weights[seen]
+            found[:, a] = _course(*rows, subjects[seen]), _informative(*rows, closeness[seen])
     advice = {
         "time_pattern": (
             'Use mean="trend" with its smoothness left to the data, or give it a larger `size`.'
@@ -45,25 +48,29 @@ def timing_doubts(draws: Draws, spec: Specification) -> list[Doubt]:
     return doubts
 
 
-def _centred(values: Array, classes: Integers) -> Array:
-    return values - (np.bincount(classes, values) / np.maximum(np.bincount(classes), 1))[classes]
+def _centred(values: Array, classes: Integers, weights: Array | None = None) -> Array:
+    weights = np.ones(len(values)) if weights is None else weights
+    sums, totals = (np.bincount(classes, x)[classes] for x in (weights * values, weights))
+    return values - sums / totals
 
 
-def _course(residuals: Array, bins: Integers, subjects: Integers) -> tuple[float, float]:
+def _course(
+    residuals: Array, bins: Integers, units: Integers, weights: Array, subjects: Integers
+) -> tuple[float, float]:
     """The p-value of a shared course in the changes within subjects, and its share of variance.
 
     Levels would not do, as those who leave early are often unlike the rest. The sum of squares is
-    referred to a scaled χ² with the moments that it would have if subjects' signs were random.
+    referred to a scaled χ² with the moments that it would have if the units' signs were random.
     """
-    sums = np.zeros((subjects.max() + 1, bins.max() + 1))
-    np.add.at(sums, (subjects, bins), _centred(residuals, subjects))
-    sums /= np.sqrt(np.maximum(np.bincount(bins), 1))
+    sums = np.zeros((units.max() + 1, bins.max() + 1))
+    np.add.at(sums, (units, bins), weights * _centred(residuals, subjects))
+    sums /= np.sqrt(np.bincount(bins, weights) + 1e-300)
     own, total = (sums**2).sum(axis=1), (sums.sum(axis=0) ** 2).sum()
     variance = 2 * (np.sum((sums.T @ sums) ** 2) - own @ own)
     if not variance > 1e-12 * own.sum() ** 2:
         return 1.0, 0.0
     scale = variance / (2 * own.sum())
-    share = (total - own.sum()) / np.sum((residuals - residuals.mean()) ** 2)
+    share = (total - own.sum()) / (weights @ _centred(residuals, 0 * bins, weights) ** 2)
     return chdtrc(own.sum() / scale, total / scale), share
 
 
@@ -80,11 +87,12 @@ def _closeness(times: Array, offsets: Integers, bins: Integers) -> Array:
 
 
 def _informative(
-    residuals: Array, bins: Integers, subjects: Integers, closeness: Array
+    residuals: Array, bins: Integers, units: Integers, weights: Array, closeness: Array
 ) -> tuple[float, float]:
     """The p-value of a correlation between a factor and the closeness of visits, and its square."""
-    x, y, sizes = _centred(closeness, bins), _centred(residuals, bins), np.bincount(subjects)
-    sums = np.bincount(subjects, x * y)[sizes > 0] / np.sqrt(sizes[sizes > 0])
+    x, y = (_centred(one, bins, weights) * np.sqrt(weights) for one in (closeness, residuals))
+    sizes = np.bincount(units)
+    sums = np.bincount(units, x * y)[sizes > 0] / np.sqrt(sizes[sizes > 0])
     if not (spread := sums.std(ddof=1)) > 1e-9:
         return 1.0, 0.0
     t = sums.mean() / spread * np.sqrt(len(sums))

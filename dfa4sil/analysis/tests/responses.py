@@ -9,11 +9,9 @@ import numpy as np
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.ragged import running_total
-from dfa4sil.prediction.conditioning import Conditioner
-from dfa4sil.prediction.scores import Scorer
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
-from dfa4sil.results.prediction import _chunks
+from dfa4sil.results.deviations import gaussian_cells, unshrunken_scores
 
 # The most numbers in one array.
 BUDGET = 4_000_000
@@ -43,13 +41,14 @@ class Responses(ABC):
     Attributes:
         names, units: Each response's name, and what one of its standardised units is worth.
         values: (visits, responses), NaN where missing.
-        noise, plain_noise: Each cell's variance, (visits, p), and φ², (p,).
+        noise: Each cell's variance, (visits, p).
         loadings: Standardised, in the fit's order and signs, (p, k).
     """
 
     names: list[str]
     units: Array
     values: Array
+    noise: Array
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self._draws = fit, contents(fit).draws
@@ -57,14 +56,6 @@ class Responses(ABC):
         self._residual = self._draws.plugin("residual")
         self._times = self._draws.units.times(contents(fit).cohort.model_times)
         self.loadings = draw.loadings[:, draw.order] * draw.sign
-        self.cells = self._draws.measurement.cells(fit.study, self._draws.units)
-        self.plain_noise = self._residual.variances(draw.residual)[1]
-        self._latent = self.cells.values.copy()
-        self.noise = np.tile(self.plain_noise, (len(self._times), 1))
-
-    def use(self, sites: Sites, rows: slice = slice(None)) -> None:
-        self._latent[rows] = np.where(np.isnan(self._latent[rows]), np.nan, sites.values)
-        self.noise[rows] = self.plain_noise * sites.scales + sites.extra
 
     def _kernel(self, s: Array, t: Array, same: np.ndarray | bool) -> Array:
         """The factors' covariance at scaled times that broadcast, (..., k, k)."""
@@ -136,7 +127,16 @@ class Biomarkers(Responses):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self.names, self.units = list(fit.study.biomarkers), self._draws.units.spread
-        self.values = self._latent
+        self.cells = self._draws.measurement.cells(fit.study, self._draws.units)
+        self.plain_noise = self._residual.variances(self._draw.residual)[1]
+        self.values, self.noise = (
+            self.cells.values,
+            np.tile(self.plain_noise, (len(self._times), 1)),
+        )
+
+    def use(self, sites: Sites) -> None:
+        self.values = np.where(np.isnan(self.values), np.nan, sites.values)
+        self.noise[:] = self.plain_noise * sites.scales + sites.extra
 
     def covariance(self, rows: Integers, which: slice) -> Array:
         loadings, shared = self.loadings[which], self._shared(rows)
@@ -151,17 +151,10 @@ class Factors(Responses):
     def __init__(self, fit: Fit, draws: int = DRAWS) -> None:
         super().__init__(fit)
         self._chosen = self._draws.spaced(draws)
-        if not self.cells.gaussian:
-            self._use_the_fits_sites()
-        draw, values, k = self._draw, self._latent, fit.n_factors
+        k, given = fit.n_factors, (self._draws, contents(fit).cohort, self._draw)
         self.names, self.units = [f"factor{a + 1}" for a in range(k)], np.ones(k)
-        if draw.effects is not None:
-            values = values - self.cells.design @ draw.effects
-        if (trend := self._residual.trend(draw.residual, self._times)) is not None:
-            values = values - trend
-        variances = self._own(np.arange(len(values))[:, None], slice(None))[:, 0, 0]
-        self._scorer = Scorer.of(self.loadings, ~np.isnan(values) / variances)
-        self.values = self._scorer.scores(values)
+        values, self.noise = gaussian_cells(*given)
+        self.values, self._scorer = unshrunken_scores(*given, values, self.noise)
 
     def covariance(self, rows: Integers, which: slice) -> Array:
         factors, step = range(len(self.names))[which], max(BUDGET // (rows.size * rows.shape[1]), 1)
@@ -172,13 +165,6 @@ class Factors(Responses):
                 weights = self._scorer.coefficients(rows, a)[..., some]
                 block += np.einsum("nig,njg,nijg->nij", weights, weights, own)
         return blocks
-
-    def _use_the_fits_sites(self) -> None:
-        cohort, study = contents(self.fit).cohort, self.fit.study
-        for piece in _chunks(cohort, np.arange(study.n_subjects), self.fit.n_factors, 0):
-            conditioner = Conditioner(self._draws, cohort, piece, study.times[study.offsets[piece]])
-            rows = slice(study.offsets[piece[0]], study.offsets[piece[-1] + 1])
-            self.use(conditioner.settle(self._draw)[0], rows)
 
     def own_kernels(self, visits: Integers, times: Array) -> Array:
         """Each smooth factor's covariance between visits and scaled times, (k, visits, times)."""
