@@ -117,7 +117,8 @@ def _compared(
     if clash := [name for name in adjust if name in (by, TIME, study.time_column)]:
         raise Dfa4silError(f"The curves are by {quote(clash[0])}, so leave it out of adjust=.")
     terms: list[Term] = [((name, True),) for name in dict.fromkeys(adjust)]
-    design = Design.of(study, terms, False, codes[study.visit_subjects] >= 0)
+    counted = (codes >= 0) & (adjusting.subject_weights(fit) > 0)
+    design = Design.of(study, terms, False, counted[study.visit_subjects])
     subjects, labels = study.visit_subjects[design.visits], groups.cat.categories
     members = np.eye(len(labels))[codes] * np.isin(np.arange(len(codes)), subjects)[:, None]
     check_rank(design, {quote(by): members[subjects]})
@@ -142,11 +143,11 @@ def _compared(
     examples[by] = (
         study.covariates[by].iloc[[np.argmax(codes == c) for c in range(len(labels))]].array
     )
-    covariates, shares = (
-        np.hstack([asked, *earlier.values()]),
-        followed / np.maximum(sizes[codes], 1),
-    )
-    compared = Groups(design.visits, codes[subjects], units, covariates, examples, shares)
+    if (weights := adjusting.visit_weights(fit, design.visits)) is not None:
+        members[subjects, codes[subjects]] = weights
+    totals, covariates = (members.T @ followed)[codes], np.hstack([asked, *earlier.values()])
+    shares = followed / np.where(totals > 0, totals, 1.0)
+    compared = Groups(design.visits, codes[subjects], units, covariates, examples, shares, weights)
     return compared, sizes, [*design.terms, *earlier]
 
 

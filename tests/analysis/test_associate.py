@@ -79,8 +79,16 @@ def test_a_biomarkers_estimate_is_generalised_least_squares(older):
     whole = block_diag(*(responses.covariance(r[None], slice(g, g + 1))[0, 0] for r in rows))
     table, seen = study.covariates_by_visit, ~np.isnan(study.values[:, g])
     design = np.c_[np.ones(len(table)), table["arm"] == "b", np.log(table["age"])][seen]
-    weighted = np.linalg.solve(whole[np.ix_(seen, seen)], design).T
-    wanted = np.linalg.solve(weighted @ design, weighted @ study.values[seen, g])
+    whole, values = whole[np.ix_(seen, seen)], study.values[seen, g]
+    # MINQUE for a·whole + b·same, where the fit counts as two more subjects.
+    inverse, owners = np.linalg.inv(whole), np.eye(120)[study.visit_subjects[seen]]
+    weighted, parts = design.T @ inverse, (whole, owners @ owners.T)
+    left = inverse - weighted.T @ np.linalg.solve(weighted @ design, weighted)
+    information = np.array([[np.sum(left @ x * (y @ left)) for x in parts] for y in parts])
+    information[1, 1] += 2 * np.mean(np.diag(owners.T @ inverse @ owners) ** 2)
+    a, b = np.linalg.solve(information, [values @ left @ x @ left @ values for x in parts])
+    weighted = np.linalg.solve(a * parts[0] + b * parts[1], design).T
+    wanted = np.linalg.solve(weighted @ design, weighted @ values)
     found = associate(older, "arm + log(age) - time", on="biomarkers").coefficients
     assert not seen.all()
     np.testing.assert_allclose(found.query("response == 'b1'")["estimate"], wanted[1:], atol=1e-5)
@@ -172,6 +180,15 @@ def test_functions_of_covariates(older):
     )
 
 
+def test_a_function_of_time_that_is_too_stiff_for_a_covariate_is_noted(older):
+    times = older.study.times
+    fit = with_columns(older, {"drug": (times > 2) & (times < 8) & (np.arange(len(times)) % 5 > 0)})
+    with pytest.warns(Dfa4silWarning, match="cannot follow how 'drug' changes with time"):
+        associate(fit, "arm + drug + I(time)")
+    assert not associate(fit, "arm * I(time) + age").notes
+    assert not associate(fit, "arm + drug").notes
+
+
 def test_what_is_left_out_or_untested_is_noted(older):
     n, study = older.study.n_visits, older.study
     crp = np.where(np.arange(n) < study.offsets[1] + 1, np.nan, np.arange(n) % 7)
@@ -218,6 +235,31 @@ def test_clusters_widen_the_errors_and_too_few_are_told_of():
     assert curves["upper"].isnull().all(["time", "factor"]).values.tolist() == [False, True]
     with pytest.raises(Dfa4silError, match="at least 3 clusters"):
         associate(with_columns(fit, x=np.where(family < 2, x, np.nan)), "x")
+
+
+def test_the_fits_weights_count_in_the_estimates():
+    """The arms differ by 2 among the young and not among the old, who may be weighted up."""
+    table, young = claims.older_arm(3, n=80, gap=0, effect=0)[0], np.arange(80) % 4 < 2
+    raised = (table["arm"] == "b") & young[table["subject"]]
+    table[[f"b{g}" for g in range(10)]] += 2 * np.outer(raised, claims.older_arm(3, 80)[1][:10, 0])
+    fit = quiet_fit(claims.as_study(table), **ROBUST, weights=np.full(80, 1.0))
+
+    def differences(weights):
+        tree = fit._tree.copy(deep=True)
+        tree["constant_data"]["weight"] = tree["constant_data"]["weight"].copy(data=1.0 * weights)
+        again = dfa4sil.Fit(tree, fit.study, fit._plugins)
+        found, curves = associate(again, "arm"), group_trajectories(again, "arm", [5, 10, 15])
+        curve = curves["difference"].sel(group="b").mean("time")
+        return np.array([found.coefficients["estimate"], curve, found.coefficients["se"]]), found
+
+    (only_young, _), (only_old, found) = differences(young), differences(~young)
+    assert found.n_subjects == 40
+    a = np.abs(only_young[0] - only_old[0]).argmax()
+    weighted = differences(np.where(young, 1, 9))[0]
+    share = (weighted - only_old)[:2, a] / (only_young - only_old)[:2, a]
+    np.testing.assert_allclose(share, 0.1, atol=0.1)
+    # They are sampling weights: their scale adds no subjects.
+    np.testing.assert_allclose(differences(np.where(young, 10, 90))[0], weighted)
 
 
 @pytest.mark.parametrize("how", ["adjust", "regress_out"])

@@ -109,10 +109,10 @@ def real_study(name, subjects=None, seed=0):
     return dfa4sil.read_study(visits, subject="subject", time="time", **names)
 
 
-def shuffled(name, shuffles, subjects=None, seed=0):
+def shuffled(name, shuffles, subjects=None, seed=0, **options):
     """The share of p-values under 0.05 with the subjects' covariates shuffled, in one fit."""
     study, rng = real_study(name, subjects, seed), np.random.default_rng(seed)
-    fit, rows = quiet_fit(study, 3 if subjects else omics.FACTORS[name], **ROBUST), []
+    fit, rows = quiet_fit(study, 3 if subjects else omics.FACTORS[name], **ROBUST | options), []
     for i in range(shuffles):
         labels = study.covariates.iloc[rng.permutation(study.n_subjects)]
         again = with_columns(fit, group=labels[GROUP[name]].array, age=labels["age"].array)
@@ -130,26 +130,28 @@ def mixed_models(every):
     """Discoveries in ibd, beside one random-intercept model for each metabolite."""
     import statsmodels.api as sm
 
-    fit, formula = (
-        quiet_fit(real_study("ibd"), 5, **ROBUST),
-        "diagnosis + np.log(calprotectin) + age",
-    )
-    study, terms = fit.study, formula.split(" + ")[:2]
+    fit = quiet_fit(real_study("ibd"), 5, preset="robust", workers=1)
+    study, formula = fit.study, "diagnosis + np.log(calprotectin) + age"
+    table, terms = study.covariates_by_visit.reset_index(), formula.split(" + ")[:2]
+    table["time"], names = study.times, study.biomarkers[::every]
     associate(fit, formula)
-    began = time.process_time()
-    ours = associate(fit, f"{formula} - time", "biomarkers").tests
-    middle, table = time.process_time(), study.covariates_by_visit.reset_index()
-    theirs, names = [], study.biomarkers[::every]
-    for column in study.values.T[::every]:
-        rows = table.assign(y=column).dropna()
-        model = sm.MixedLM.from_formula(f"y ~ {formula}", rows, groups="subject").fit()
-        tests = [np.eye(len(model.params))[model.params.index.str.startswith(t)] for t in terms]
-        theirs.append([model.wald_test(test, scalar=True).pvalue for test in tests])
-    print(f"{(time.process_time() - middle) * every:.0f} s against our {middle - began:.2f} s")
-    for term, p in zip(terms, np.transpose(theirs), strict=True):
-        own = ours[(ours["term"] == term) & ours["response"].isin(names)]["p"]
-        counts = [(false_discovery_control(np.nan_to_num(x, nan=1)) < 0.05).sum() for x in (own, p)]
-        print(f"{term}: associate {counts[0]}, mixed models {counts[1]}, of {len(names)}")
+    for own_time, their_time in (("", ""), (" + time", " + cr(time, 3, constraints='center')")):
+        began = time.process_time()
+        ours = associate(fit, formula + own_time, "biomarkers").tests
+        middle, theirs = time.process_time(), []
+        for column in study.values.T[::every]:
+            rows = table.assign(y=column).dropna()
+            model = sm.MixedLM.from_formula(f"y ~ {formula}{their_time}", rows, groups="subject")
+            model = model.fit()
+            each = np.eye(len(model.params))
+            tests = [each[model.params.index.str.startswith(term)] for term in terms]
+            theirs.append([model.wald_test(test, scalar=True).pvalue for test in tests])
+        seconds = (time.process_time() - middle) * every
+        print(f"{formula}{own_time}: {seconds:.0f} s against our {middle - began:.2f} s")
+        for term, p in zip(terms, np.transpose(theirs), strict=True):
+            own = ours[(ours["term"] == term) & ours["response"].isin(names)]["p"]
+            q = false_discovery_control(np.nan_to_num([own, p], nan=1), axis=1)
+            print(f"  {term}: associate and mixed models {(q < 0.05).sum(axis=1)} of {len(names)}")
 
 
 def main():
@@ -163,6 +165,7 @@ def main():
     parser.add_argument("--resamples", type=int, default=0)
     parser.add_argument("--every", type=int, default=1, help="for mixed: every nth metabolite")
     given = parser.parse_args()
+    options = {"resamples": given.resamples}
     warnings.simplefilter("ignore")
     for part in given.parts:
         print(f"## {part}", flush=True)
@@ -170,15 +173,17 @@ def main():
             mixed_models(given.every)
             continue
         if part == "shuffled":
-            found = pd.DataFrame({name: shuffled(name, given.replicates) for name in GROUP})
+            found = pd.DataFrame(
+                {name: shuffled(name, given.replicates, **options) for name in GROUP}
+            )
         elif part == "small":
-            each = {n: [shuffled(n, given.replicates // 4, 20, s) for s in range(4)] for n in GROUP}
+            size = given.replicates // 4
+            each = {n: [shuffled(n, size, 20, s, **options) for s in range(4)] for n in GROUP}
             found = pd.DataFrame({name: pd.DataFrame(rows).mean() for name, rows in each.items()})
         else:
             seeds = range(given.seed, given.seed + given.replicates)
-            found = pd.DataFrame(
-                [simulated[part](s, resamples=given.resamples) for s in seeds]
-            ).mean()
+            rows = pd.DataFrame([simulated[part](s, **options) for s in seeds], dtype=float)
+            found = rows.agg(["mean", "sem"]).T
         print(found.round(3).to_string(), flush=True)
 
 

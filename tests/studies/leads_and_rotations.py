@@ -24,11 +24,11 @@ def fitted(study, loadings, seed, resamples=0):
     return dfa4sil.fit(study, loadings.shape[1], seed=seed, **options).align_to(loadings)
 
 
-def leads(seeds):
+def leads(seeds, resamples=0):
     print("| Case | p < 0.05 | Interval covers | Mean delay | Median width |")
     print("| --- | --- | --- | --- | --- |")
     for name, case in CASES.items():
-        fits = (fitted(*follower(seed, **case), seed) for seed in seeds)
+        fits = (fitted(*follower(seed, **case), seed, resamples) for seed in seeds)
         found, truth = pd.concat(map(dfa4sil.analysis.lead_lag, fits)), -case.get("delay", 5)
         covers = (found["lower"] <= truth) & (truth <= found["upper"])
         print(
@@ -53,10 +53,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--resamples", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dfa4sil.Dfa4silWarning)
     for table in (leads, rotations):
-        table(range(arguments.seed, arguments.seed + arguments.replicates))
+        table(range(arguments.seed, arguments.seed + arguments.replicates), arguments.resamples)
         print()
 
 

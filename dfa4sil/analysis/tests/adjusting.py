@@ -64,15 +64,33 @@ def sharp_course(fit: Fit, design: Design) -> Array:
     own = course_design(fit, times, typical_visit(fit.study).iloc[[0] * len(times)])
     if own.size and np.linalg.matrix_rank(own) > 2 * (len(design.curve) + 1):
         return fine
-    places = [j for t, js in design.terms.items() if TIME not in design.parts[t] for j in js]
-    others = design.columns[:, places]
+    return fine if _follow(design, smooth, fine) else fine[:, :0]
+
+
+def _follow(design: Design, smooth: Array, fine: Array) -> list[str]:
+    """The terms of covariates that go with the `fine` columns, given the `smooth` ones."""
+    terms = [t for t, js in design.terms.items() if not design.clocked & set(js) for _ in js]
+    others = design.columns[:, [j for t in dict.fromkeys(terms) for j in design.terms[t]]]
     others = others - smooth @ np.linalg.lstsq(smooth, others)[0]
     explained = ((fine.T @ others) ** 2).sum(axis=0) / (fine**2).sum(axis=0).max(initial=1e-300)
     rest, df = np.maximum((others**2).sum(axis=0) - explained, 1e-12 * explained), fine.shape[1]
-    left = len(times) - df - smooth.shape[1] - 1
+    left = len(fine) - df - smooth.shape[1] - 1
     with np.errstate(all="ignore"):
         p = fdtrc(df, left, explained * left / (rest * df))
-    return fine if (p < _CHANCE / max(len(places), 1)).any() else fine[:, :0]
+    return list(dict.fromkeys(t for t, x in zip(terms, p, strict=True) if x < _CHANCE / len(p)))
+
+
+def unadjusted_course(fit: Fit, design: Design) -> list[str]:
+    """A note if the formula's function of time is too stiff for a covariate that follows time."""
+    if design.curve or not design.clocked:
+        return []
+    own = design.columns[:, sorted(design.clocked)]
+    terms = _follow(design, own, fine_course(fit.study.times[design.visits], own))
+    return [
+        f"The formula's own function of time cannot follow how {listing(terms)} changes with time, "
+        f'so any course in the responses may pass for its effect. Write "{TIME}" for a curve that '
+        "can."
+    ] * bool(terms)
 
 
 def already_removed(fit: Fit, compared: set[str], factors: bool) -> list[str]:
@@ -90,6 +108,17 @@ def already_removed(fit: Fit, compared: set[str], factors: bool) -> list[str]:
             "near 0 whatever the truth. To test it, fit the study without that step."
         )
     return notes
+
+
+def subject_weights(fit: Fit) -> Array:
+    weights = contents(fit).weights
+    return np.ones(fit.study.n_subjects) if weights is None else weights
+
+
+def visit_weights(fit: Fit, visits: Integers) -> Array | None:
+    """The fit's, with the mean 1, or None if they are all alike."""
+    weights = subject_weights(fit)[fit.study.visit_subjects[visits]]
+    return weights / weights.mean() if np.ptp(weights) else None
 
 
 def independent_units(fit: Fit, visits: Integers) -> tuple[Integers, str, list[str]]:

@@ -9,6 +9,11 @@ from dfa4sil.analysis.checks import check_fit
 from dfa4sil.analysis.tests import adjusting
 from dfa4sil.analysis.tests.collinearity import check_rank
 from dfa4sil.analysis.tests.formula import TIME, Design, parse
+from dfa4sil.analysis.tests.random_effects import (
+    model_freedom,
+    shrunken_course,
+    with_own_intercepts,
+)
 from dfa4sil.analysis.tests.regression import Estimates, Regression
 from dfa4sil.analysis.tests.responses import Biomarkers, Factors, Responses
 from dfa4sil.analysis.tests.sites import settle_sites
@@ -64,9 +69,10 @@ class Associations:
 def associate(fit: Fit, formula: str, on: str = "factors", *, level: float = 0.95) -> Associations:
     """Regress each factor, or each biomarker, on covariates of the subjects and of the visits.
 
-    It is generalised least squares under the fit's covariance, with sandwich standard errors over
-    the subjects, or over the clusters of a fit with `cluster=`. A factor's scores are not shrunken,
-    and its errors include those of the loadings.
+    It is generalised least squares under the fit's covariance, with the random intercepts' variance
+    estimated again given the covariates. Standard errors are sandwiches over the subjects, or over
+    the clusters of a fit with `cluster=`. A fit's `weights=` count as sampling weights. A factor's
+    scores are not shrunken, and its errors include those of the loadings.
 
     Args:
         fit: The fitted model.
@@ -78,10 +84,12 @@ def associate(fit: Fit, formula: str, on: str = "factors", *, level: float = 0.9
     """
     check_fit(fit)
     check_choice("on", on, ("factors", "biomarkers"))
-    upper, design = probabilities(level)[2], Design.of(fit.study, *parse(formula))
+    upper, counted = probabilities(level)[2], adjusting.subject_weights(fit) > 0
+    design = Design.of(fit.study, *parse(formula), counted[fit.study.visit_subjects])
     units, unit, notes = adjusting.independent_units(fit, design.visits)
     notes = design.notes + notes + adjusting.lone_levels(design.groups, units, unit)
     notes += adjusting.already_removed(fit, design.covariates, on == "factors")
+    notes += adjusting.unadjusted_course(fit, design)
     earlier = adjusting.earlier_columns(fit, design.visits, design.covariates)
     course = adjusting.sharp_course(fit, design)
     given = {f"{quote(name)} (which the fit was adjusted for)": x for name, x in earlier.items()}
@@ -106,50 +114,54 @@ def _estimates(
     """Of the terms' coefficients, and then of what each term's test is about."""
     scale = np.sqrt(np.mean(design.columns**2, axis=0))
     columns = np.hstack([design.columns / scale, *nuisance])
-    m = columns.shape[1]
+    m, fit = columns.shape[1], responses.fit
     prior = np.diag(np.where(np.arange(m) < len(scale), _FLAT, 1 / adjusting.NUISANCE_SD))
     if isinstance(responses, Biomarkers) and not responses.cells.gaussian:
         settle_sites(responses, design.visits, columns, prior)
-    tested, found = design.tested, []
+    weights = adjusting.visit_weights(fit, design.visits)
+    # A model's variance knows of no weights, and too little of clusters, to moderate a sandwich.
+    plain = isinstance(responses, Biomarkers) and contents(fit).clusters is None and weights is None
+    coefficients, found, most = np.eye(m)[:, design.tested] / scale[design.tested], [], []
     for which in responses.pieces(columns.size):
-        regression = Regression(*responses.whitened(design.visits, which, columns), prior, units)
-        own = [regression.estimate(np.eye(m)[:, tested] / scale[tested])]
-        for term, places in design.terms.items():
-            # Type II: a term is tested in the model without the interactions that hold it.
-            above = [t for t, parts in design.parts.items() if parts > design.parts[term]]
-            kept = np.delete(np.arange(m), [j for t in above for j in design.terms[t]])
-            rows = regression.information[:, kept]
-            reduced = np.linalg.solve(rows[:, :, kept], np.eye(m)[kept][:, places][None])
-            joint = regression.estimate(rows.mT @ reduced, jointly=True)
-            # There is no test if any one coefficient has no standard error in that model.
-            se = (
-                regression.estimate(rows.mT @ reduced).se
-                if above
-                else own[0].se[:, np.isin(tested, places)]
-            )
-            own.append(
-                attrs.evolve(
-                    joint, freedom=joint.freedom * np.isfinite(se).all(axis=1, keepdims=True)
-                )
-            )
-        found.append(own)
+        first = Regression(*responses.whitened(design.visits, which, columns), prior, units)
+        tables = with_own_intercepts(first)
+        regression = Regression(*tables, prior, units, weights)
+        if design.curve and not any(TIME in parts for parts in design.parts.values()):
+            course = shrunken_course(regression, design.curve, design.tested)
+            both = np.hstack([np.broadcast_to(prior, (len(course), m, m)), course])
+            regression = Regression(*tables, both, units, weights)
+        terms = [_type_two(regression, design, term) for term in design.terms]
+        found.append([regression.estimate(coefficients), *(_joint(regression, c) for c in terms)])
+        most += [model_freedom(regression, [coefficients, *terms])] if plain else []
     joined = [Estimates.joined(list(parts)) for parts in zip(*found, strict=True)]
     if isinstance(responses, Factors):
         return [one.with_mixing(responses.mixing) for one in joined]
-    if contents(responses.fit).clusters is not None:
+    if not plain:
         return joined
-    # As in a mixed model, only change within subjects gives more degrees of freedom than subjects.
-    within = pd.DataFrame(columns[:, : len(scale)])
-    within -= within.groupby(units).transform("mean")
-    n, share = units.max() + 1, (within**2).mean().to_numpy()
-    most = n - len(scale) + share * (len(units) - n) / 2
+    single, *joint = map(np.concatenate, zip(*most, strict=True))
     return [
-        joined[0].moderated(most[tested], False),
+        joined[0].moderated(single, False),
         *(
-            x.moderated(most[j].min(), True)
-            for x, j in zip(joined[1:], design.terms.values(), strict=True)
+            one.moderated(own.min(axis=1, keepdims=True), True)
+            for one, own in zip(joined[1:], joint, strict=True)
         ),
     ]
+
+
+def _type_two(regression: Regression, design: Design, term: str) -> Array:
+    """The contrasts that are a term's coefficients without the interactions that hold it."""
+    above = [t for t, parts in design.parts.items() if parts > design.parts[term]]
+    identity = np.eye(regression.design.shape[-1])
+    kept = np.delete(np.arange(len(identity)), [j for t in above for j in design.terms[t]])
+    rows = regression.information[:, kept]
+    return rows.mT @ np.linalg.solve(rows[:, :, kept], identity[kept][:, design.terms[term]][None])
+
+
+def _joint(regression: Regression, contrasts: Array) -> Estimates:
+    """There is no test if any one of them has no standard error."""
+    joint = regression.estimate(contrasts, jointly=True)
+    each = regression.estimate(contrasts) if contrasts.shape[-1] > 1 else joint
+    return attrs.evolve(joint, freedom=joint.freedom * np.isfinite(each.se).all(1, keepdims=True))
 
 
 def _with_q(table: pd.DataFrame, family: str) -> pd.DataFrame:

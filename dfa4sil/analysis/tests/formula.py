@@ -64,6 +64,7 @@ class Design:
         terms: The columns of each term that was asked for.
         parts: What each of those multiplies.
         curve: The columns of the smooth curve in time, if there is one.
+        clocked: The columns of the terms that hold time, or any function of it.
         groups: The covariates that are categories, at those visits.
         covariates: The names of all that it uses.
         notes: What was left out.
@@ -75,6 +76,7 @@ class Design:
     terms: dict[str, list[int]]
     parts: dict[str, set[str]]
     curve: list[int]
+    clocked: set[int]
     groups: pd.DataFrame
     covariates: set[str]
     notes: list[str]
@@ -95,9 +97,8 @@ class Design:
         values = {text: expressions.column(text, plain) for term in terms for text, plain in term}
         visits, notes = _complete(study, values, expressions.used, among)
         curves = [text for text in values if text in clocks]
-        timed &= not any(
-            clocks & used for text, used in expressions.used.items() if text not in curves
-        )
+        in_time = clocks | {text for text, used in expressions.used.items() if clocks & used}
+        timed &= in_time == clocks
         asked = [tuple(text for text, _ in term) for term in terms]
         clock, times = (*curves, TIME)[0], study.times[visits]
         timed &= bool(np.ptp(times))
@@ -118,6 +119,7 @@ class Design:
             {label: places[every.index(term)] for label, term in labels.items()},
             {label: {TIME if x in clocks else x for x in term} for label, term in labels.items()},
             places[0] if timed else [],
+            {j for term, own in zip(every, places, strict=True) if in_time & {*term} for j in own},
             pd.DataFrame(groups),
             set().union(*expressions.used.values()) - clocks,
             notes,

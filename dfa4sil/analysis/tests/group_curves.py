@@ -36,7 +36,9 @@ class Groups:
         codes, units: Each one's group, and its subject or cluster, both from 0.
         covariates: What is adjusted for, centred, (visits, columns).
         examples: One row of covariates for each group, at which the fit's mean is read.
-        shares: Each subject's weight in its group's mean at each time, (subjects, times).
+        shares: Each subject's share of its group's mean at each time, for each unit of its weight,
+            (subjects, times).
+        weights: Each visit's, or None if they are alike.
     """
 
     visits: Integers
@@ -45,6 +47,7 @@ class Groups:
     covariates: Array
     examples: pd.DataFrame
     shares: Array
+    weights: Array | None
 
 
 def _curves(factors: Factors, groups: Groups, grid: Array) -> tuple[Array, Array, Array]:
@@ -84,14 +87,16 @@ def group_curves(
     shared = factors.own_kernels(groups.visits, units.times(grid)) * groups.shares[subjects]
     firsts = np.unique(subjects, return_index=True)[1]
     shares = np.zeros((len(at_grid), groups.units.max() + 1, len(grid)))
-    np.add.at(shares, (groups.codes[firsts], groups.units[firsts]), groups.shares[subjects[firsts]])
+    weights = 1.0 if groups.weights is None else groups.weights[firsts, None]
+    places = groups.codes[firsts], groups.units[firsts]
+    np.add.at(shares, places, weights * groups.shares[subjects[firsts]])
     found: list[list[tuple[Estimates, Estimates]]] = [[] for _ in at_grid]
     identity = np.eye(len(at_grid))
     for which in factors.pieces(len(design) * (m + len(grid))):
         every = np.broadcast_to(design, (len(shared[which]), *design.shape))
         values, columns = factors.whitened(groups.visits, which, np.dstack([every, shared[which]]))
-        regression = Regression(values, columns[..., :m], prior, groups.units)
-        residuals = identity[groups.codes].T * regression.residuals[:, None]
+        regression = Regression(values, columns[..., :m], prior, groups.units, groups.weights)
+        residuals = identity[groups.codes].T * (regression.roots * regression.residuals)[:, None]
         # The subjects' own predictions vary about their group's mean, which need not be 0.
         centres = residuals @ columns[..., m:]
         for own, one in zip(found, identity, strict=True):

@@ -11,10 +11,13 @@ from typing import Self
 
 import attrs
 import numpy as np
-from scipy.special import betaincinv, fdtrc, polygamma
+from scipy.special import betaincinv, expit, fdtrc, polygamma
 
 from dfa4sil.analysis.tests.responses import equal_sizes
 from dfa4sil.interfaces import Array, Integers
+
+# The standard deviation of the logarithm of the factor by which a wrong model's variance errs.
+_WRONG_BY = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -74,7 +77,7 @@ class Estimates:
 
         A sandwich is noisy, but its ratio to the expected variance is much alike in all biomarkers.
         The spread of the ratios beyond chance says how alike, as a prior's degrees of freedom.
-        Those count only as far as the biomarkers are independent, and give at most `most` in all.
+        Those count only as far as the usual ratio is known, and give at most `most` in all.
         """
         own, expected = ((x**2).sum(axis=1) + 1e-300 for x in (self.errors, self.expected))
         ratios, freedom, r = own / expected, self.freedom, 1
@@ -90,14 +93,15 @@ class Estimates:
                 ratio, df = ratios[known, j], freedom[known, j]
                 excess = np.log(ratio).var(ddof=1) - polygamma(1, r * df / 2).mean()
                 others = df.mean() * max(_independent(self.errors[known, :, j]) - 1, 1e-9)
-                prior[known, j] = 1 / (max(excess, 0.0) / 2 + 1 / others)
-                usual[:, j] = np.average(ratio, weights=df)
+                usual[:, j], error = _usual_ratio(np.average(ratio, weights=df), 2 / others)
+                prior[known, j] = 2 / (max(excess, 0.0) + error)
         share = prior / (prior + freedom + 1e-300)
         parts = (
             self.errors * np.sqrt(1 - share)[:, None],
             self.expected * np.sqrt(share * usual)[:, None],
         )
-        total = np.maximum(np.minimum(freedom + prior, most), freedom)
+        # A joint test has these degrees of freedom for each of its estimates.
+        total = np.maximum(np.minimum(freedom + prior, most / r), freedom)
         return attrs.evolve(self, errors=np.concatenate(parts, axis=1), freedom=total)
 
     def joint_test(self) -> tuple[Array, Array, Array]:
@@ -120,6 +124,18 @@ class Estimates:
         return left * (1 - x) / (r * np.maximum(x, 1e-300)), left, p
 
 
+def _usual_ratio(seen: float, noise: float) -> tuple[float, float]:
+    """Its estimate and the variance of its logarithm, from a mean whose logarithm has this noise.
+
+    Beforehand, the expected variance is as likely to be right as not. So a ratio that is within
+    chance of 1 counts for little, and one that is beyond it counts in full.
+    """
+    kept, log = _WRONG_BY**2 / (_WRONG_BY**2 + noise), np.log(seen)
+    wrong = expit((kept * log**2 / noise + np.log1p(-kept)) / 2)
+    error = wrong * kept * (noise + (1 - wrong) * kept * log**2)
+    return np.exp(wrong * kept * log), error
+
+
 def _independent(errors: Array) -> float:
     """How many independent variances these (responses, parts) errors are worth."""
     units = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300)
@@ -131,19 +147,34 @@ class Regression:
     """Whitened (responses, visits) values on a whitened (responses, visits, m) design X.
 
     Args:
-        prior: R, (rows, m), where the coefficients have the prior precision RᵀR. It is weak, and
-            settles only what the data leave open. It counts as further visits, with the value 0.
+        prior: R, (..., rows, m), where the coefficients have the prior precision RᵀR. It counts as
+            further visits, with the value 0.
         clusters: Each visit's, numbered from 0.
+        weights: Each visit's sampling weight. The values and the design are kept times its root.
+
+    Attributes:
+        basis: Orthonormal columns that span the design, but for the prior's rows.
+        left, scale: The residuals' degrees of freedom and standard deviation, (responses,).
     """
 
-    def __init__(self, values: Array, design: Array, prior: Array, clusters: Integers) -> None:
+    def __init__(
+        self,
+        values: Array,
+        design: Array,
+        prior: Array,
+        clusters: Integers,
+        weights: Array | None = None,
+    ) -> None:
+        self.roots = np.ones(len(clusters)) if weights is None else np.sqrt(weights)
+        if weights is not None:
+            values, design = values * self.roots, design * self.roots[:, None]
         self.values, self.design, self.prior, self.clusters = values, design, prior, clusters
-        self.information = design.mT @ design + prior.T @ prior
+        self.information = design.mT @ design + prior.mT @ prior
         self._root = np.linalg.inv(np.linalg.cholesky(self.information)).mT
-        self._basis = design @ self._root
-        self.residuals = values - (self._basis @ (self._basis.mT @ values[..., None]))[..., 0]
-        left = design.any(axis=2).sum(axis=1) - (self._basis**2).sum(axis=(1, 2))
-        self._scale = np.sqrt((self.residuals**2).sum(axis=1) / np.maximum(left, 1.0))
+        self.basis = design @ self._root
+        self.residuals = values - (self.basis @ (self.basis.mT @ values[..., None]))[..., 0]
+        self.left = design.any(axis=2).sum(axis=1) - (self.basis**2).sum(axis=(1, 2))
+        self.scale = np.sqrt((self.residuals**2).sum(axis=1) / np.maximum(self.left, 1.0))
 
     def estimate(
         self,
@@ -158,9 +189,10 @@ class Regression:
         of freedom are those of the estimates' whole covariance.
         """
         if direct is not None:
+            direct = direct * self.roots[:, None]
             contrasts = contrasts - self.design.mT @ direct
         turned = self._root.mT @ contrasts
-        weights = self._basis @ turned + (0.0 if direct is None else direct)
+        weights = self.basis @ turned + (0.0 if direct is None else direct)
         unseen = self.prior @ self._root @ turned
         shape = len(weights), self.clusters.max() + 1, weights.shape[-1]
         errors, sizes, absorbed = np.zeros((3, *shape))
@@ -170,9 +202,10 @@ class Regression:
         for which, rows in equal_sizes(self.clusters):
             own = weights[:, rows]
             errors[:, which] = (self.residuals[:, rows][:, :, None] @ own)[:, :, 0]
+            own = own * self.roots[rows][..., None]
             own = own @ scale[:, None] if jointly else own
             sizes[:, which] = (own**2).sum(axis=2)
-            absorbed[:, which] = ((self._basis[:, rows].mT @ own) ** 2).sum(axis=2)
+            absorbed[:, which] = ((self.basis[:, rows].mT @ own) ** 2).sum(axis=2)
             if jointly:
                 overlap[:, which] = ((own.mT @ own) ** 2).sum(axis=(2, 3))
         spread = 2 * sizes**2
@@ -188,5 +221,5 @@ class Regression:
         freedom = freedom * ((unseen**2).sum(axis=1) < 0.99 * (turned**2).sum(axis=1))
         value = (self.values[:, None] @ weights)[:, 0]
         errors = np.concatenate([(errors - usual) / np.sqrt(kept), unseen], axis=1)
-        expected = turned * self._scale[:, None, None]
+        expected = turned * self.scale[:, None, None]
         return Estimates(value, errors, np.broadcast_to(freedom, value.shape), expected)
