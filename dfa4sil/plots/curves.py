@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dfa4sil.analysis import follow_up_ends, group_trajectories
 from dfa4sil.analysis.groups import time_points
@@ -16,12 +17,16 @@ from dfa4sil.plots import canvas, marks
 from dfa4sil.plots.at_risk import numbers_at_risk
 from dfa4sil.plots.groups import Groups
 from dfa4sil.results import Fit
+from dfa4sil.results.contents import contents
+from dfa4sil.results.prediction import mixtures
 from dfa4sil.runtime.arguments import check_count
 from dfa4sil.study import Study
 from dfa4sil.study.wording import quote
 
 MOST_SUBJECTS = 120
 _ENOUGH_SUBJECTS = 8
+# A thin line has no interval, and each draw gives its exact mean.
+_DRAWS = 20
 
 
 def trajectories(
@@ -122,9 +127,11 @@ def _subject_curves(
         starts = np.maximum(study.times[study.offsets[:-1]], grid[0])
     if not len(shown := shown[starts[shown] <= ends[shown]]):
         return {}
-    names = [study.subjects[i] for i in shown]
-    estimates = fit.trajectories(grid, subjects=names, smooth=True)["estimate"].to_numpy()
-    for i, estimate in zip(shown, estimates, strict=True):
+    held, estimates = contents(fit), np.empty((len(shown) * len(grid), fit.n_factors))
+    queries = np.repeat(shown, len(grid)), np.tile(grid, len(shown))
+    for rows, means, _ in mixtures(held.draws, held.cohort, *queries, "factors", True, _DRAWS):
+        estimates[rows] = means.mean(axis=0)
+    for i, estimate in zip(shown, np.split(estimates, len(shown)), strict=True):
         own = np.unique(np.clip(grid, starts[i], ends[i]))
         curves[int(i)] = np.column_stack([own, *(np.interp(own, grid, y) for y in estimate.T)])
     return curves
@@ -198,7 +205,8 @@ def draw_differences(
     handles, base = groups.handles(), groups.name(groups.labels.index(reference))
     for code in others:
         handles[code].set_label(f"{groups.name(code)} minus {base}")
-    canvas.legend(axes, [handles[code] for code in others], ax is None)
+    band = Line2D([], [], color=canvas.GREY, linestyle=":", label="band for the whole curve")
+    canvas.legend(axes, [*(handles[code] for code in others), band], ax is None)
     if ax is None:
         numbers_at_risk(axes, groups, means, _counted_until(fit.study, means, follow_up))
     return figure

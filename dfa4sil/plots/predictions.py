@@ -22,10 +22,12 @@ from dfa4sil.prediction.conditioning import Cohort
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach
-from dfa4sil.results.prediction import MIXTURE_DRAWS, forecasts
+from dfa4sil.results.prediction import forecasts
 from dfa4sil.results.summaries import probabilities
 from dfa4sil.runtime.arguments import check_count
 
+# Each draw costs every biomarker's prediction, and gives an exact Gaussian, so few will do.
+_DRAWS = 40
 _MOST_CELLS = 40_000
 _MOST_DOTS = 5_000
 _BAND_TIMES = 40
@@ -152,9 +154,7 @@ def _plain_log_ticks(axes: Any) -> None:
 def _predict_one(fit: Fit, g: int, owners: Integers, times: Array, level: float) -> Array:
     """`Fit.predict` for biomarker g, (3, visits), without the quantiles of thousands of others."""
     draws, wanted, bounds = contents(fit).draws, probabilities(level), np.empty((3, len(times)))
-    # Each draw costs every biomarker's prediction, and gives an exact Gaussian, so few will do.
-    most = int(np.clip(_MOST_CELLS // fit.study.n_biomarkers, 20, MIXTURE_DRAWS))
-    for rows, forecast in forecasts(draws, contents(fit).cohort, owners, times, most=most):
+    for rows, forecast in forecasts(draws, contents(fit).cohort, owners, times, most=_DRAWS):
         bounds[:, rows] = forecast.quantiles(wanted, only=g)[..., g]
     return bounds
 
@@ -194,7 +194,9 @@ class Check:
         draws, bounds = contents(fit).draws, np.empty((3, len(hidden), study.n_biomarkers))
         cohort = Cohort(history, contents(fit).cohort.model_times[kept])
         asked = np.arange(len(hidden))
-        for rows, forecast in forecasts(draws, cohort, asked, study.times[hidden], (study, hidden)):
+        for rows, forecast in forecasts(
+            draws, cohort, asked, study.times[hidden], (study, hidden), _DRAWS
+        ):
             bounds[:, rows] = forecast.quantiles(probabilities(level))
         values, sides = study.values[hidden], study.censored[hidden]
         inside = covered(values, sides, bounds[1], bounds[2])

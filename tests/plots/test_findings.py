@@ -12,7 +12,7 @@ import dfa4sil
 from dfa4sil import analysis
 from dfa4sil.plots import canvas
 from dfa4sil.simulation import Design, RandomVisits
-from support import quiet_fit
+from support import quiet_fit, with_columns
 
 
 @pytest.fixture(scope="module")
@@ -81,8 +81,18 @@ def test_the_group_that_differs_is_told_with_its_size_and_direction(trial, say):
         rf"{found['estimate']:.1f} SD higher",
         findings,
     )
-    assert f"{found['estimate']:.2f} ({found['lower']:.2f} to {found['upper']:.2f})" in findings
+    size = f"{found['estimate']:.2f} ({found['lower']:.2f} to {found['upper']:.2f})"
+    assert size in " ".join(findings.split())
     assert "The means and differences are adjusted for age" in page
+
+
+def test_the_findings_say_which_visits_were_left_out(trial, tmp_path, monkeypatch):
+    monkeypatch.setattr(canvas, "render", lambda draw, kind: b"")
+    crp = np.where(np.arange(320) % 4, np.arange(320) % 7, np.nan)
+    path = with_columns(trial, {"crp": crp}).report(tmp_path / "r.html", by=[], formula="icu + crp")
+    findings, _, rest = path.read_text("utf-8").partition("<nav>")
+    assert findings.count("Left out 80 of 320 visits") == 1
+    assert "missing for 80 visits" in rest
 
 
 def test_each_term_of_a_formula_is_told_as_clear_only_if_it_is(trial, say):

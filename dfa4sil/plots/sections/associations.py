@@ -8,7 +8,7 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots.sections.section import FALSE_DISCOVERIES, Request, Section, interval, p_value
 from dfa4sil.plots.sections.terms import Term
 from dfa4sil.results import Fit
-from dfa4sil.results.naming import factor_label, is_unstable, numbered
+from dfa4sil.results.naming import factor_label, is_unstable
 from dfa4sil.study.covariates import covariate_kind
 from dfa4sil.study.wording import count
 
@@ -27,12 +27,12 @@ def associations(asked: Request) -> Section:
         "cause, and no clear difference is not evidence of none."
     )
     if asked.formula is not None:
+        terms = []
         with section.trying("Associations"):
             terms = Term.all_of(fit, asked.formula)
-            for term in terms:
-                others = [other.parts[0] for other in terms if other is not term and other.is_main]
-                others = [name for name in others if name != "time"]
-                _show(section, asked, term, others)
+        for term in terms:
+            others = [other.parts[0] for other in terms if other is not term and other.is_main]
+            _show(section, asked, term, [name for name in others if name != "time"])
         if not section.findings:
             section.findings.append(f"The terms {asked.formula} could not be tested.")
         return section
@@ -55,7 +55,7 @@ def _grouping_terms(fit: Fit, by: str, others: list[str]) -> list[Term]:
     if covariate_kind(column) == "number" and groups.nunique() == column.nunique():
         own = f"C({own})"  # codes, which the curves also take as groups
     try:
-        terms = Term.all_of(fit, " + ".join([f"{own} * time", *rest]))
+        terms = Term.all_of(fit, " + ".join([f"{own} * time", *rest]), but="time")
     except Dfa4silError:
         terms = Term.all_of(fit, " + ".join([own, *rest]))
     return [term for term in terms if term is terms[0] or not term.is_main]
@@ -77,7 +77,8 @@ def _show(section: Section, asked: Request, term: Term, others: list[str]) -> No
     section.text(words[0].upper() + words[1:])
     # Of the default tests, an interaction is worth the reader's time only if it found something.
     shown = term.is_main or bool(term.clear("factors")) or asked.formula is not None
-    _table(section, term, "factors", factors, "" if shown else "Each factor")
+    folded = term.sizes["factors"].empty and not term.clear("factors")
+    _table(section, term, "factors", factors, "Each factor" * folded)
     if clear := term.clear("biomarkers")[: asked.top]:
         _table(
             section, term, "biomarkers", {name: name for name in clear}, "The clearest biomarkers"
@@ -86,7 +87,9 @@ def _show(section: Section, asked: Request, term: Term, others: list[str]) -> No
         said = " ".join(section.findings)
         cautions = [caution for caution in term.cautions if caution not in said]
         section.findings.append(" ".join([f"{_heading(term)}{adjusted}: {words}", *cautions]))
-    if len(term.sizes["factors"]) and len(section.by_factor) < _MOST_NAMED:
+    # A formula's other terms are mostly there to be adjusted for.
+    wanted = term.clear("factors") or asked.formula is None or not section.by_factor
+    if wanted and len(term.sizes["factors"]) and len(section.by_factor) < _MOST_NAMED:
         _column(section, term, list(factors))
 
 
@@ -129,7 +132,10 @@ def _column(section: Section, term: Term, responses: list[str]) -> None:
 
     def cell(response: str) -> str:
         rows = term.effects("factors", response).itertuples()
-        lines = [f"{row.words}: " * (len(words) > 1) + _size(row) for row in rows]
+        lines = [
+            f"{row.words}: " * (len(words) > 1) + _size(row).replace(" ", "\N{NO-BREAK SPACE}")
+            for row in rows
+        ]
         return "\n".join(lines) if response in clear else "not clear"
 
     heading = words[0] if len(words) == 1 else f"by {term.parts[0]}"
@@ -143,9 +149,7 @@ def _factor_sentence(fit: Fit, term: Term) -> str:
         return "no factor shows a clear association."
     if term.sizes["factors"].empty:
         one, many = ("changes", "change") if term.parts == ["time"] else ("differs", "differ")
-        shaky = [a for a in clear if is_unstable(fit)[a - 1]]
-        caution = f" ({numbered(shaky)} unstable)" * bool(shaky)
-        return f"{numbered(clear, 'factor')}{caution} {many if len(clear) > 1 else one}."
+        return f"{_marked(fit, clear)} {many if len(clear) > 1 else one}."
     parts, leading = [], analysis.top_biomarkers(fit, top=2)
     for a in clear[:_MOST_NAMED]:
         row, own = term.largest("factors", f"factor{a}"), leading[leading["factor"] == a]
@@ -155,10 +159,17 @@ def _factor_sentence(fit: Fit, term: Term) -> str:
         ]
         name = f"factor {factor_label(fit, a)}" + f" [{', '.join(signed)}]" * bool(signed)
         size = f"{abs(row.estimate):#.2g} SD {'higher' if row.estimate > 0 else 'lower'}"
-        parts.append(f"{name} is {size}" + f" in {row.words}" * (len(term.contrasts) > 1))
+        where = " in " + " than in ".join(row.words.rsplit(" vs ", 1))
+        parts.append(f"{name} is {size}" + where * (len(term.contrasts) > 1))
     if rest := clear[_MOST_NAMED:]:
-        parts.append(f"{numbered(rest, 'factor')} also show{'s' * (len(rest) == 1)} an association")
+        parts.append(f"{_marked(fit, rest)} also show{'s' * (len(rest) == 1)} an association")
     return "; ".join(parts) + "."
+
+
+def _marked(fit: Fit, factors: list[int]) -> str:
+    """'factors 1 and 4 (unstable)'."""
+    labels = [factor_label(fit, a) for a in sorted(factors)]
+    return f"factor{'s' * (len(labels) > 1)} {_and(labels)}"
 
 
 def _biomarker_sentence(term: Term) -> str:

@@ -23,7 +23,7 @@ def data(asked: Request) -> Section:
         ("Preparation", ", then ".join(study.steps) or "none"),
         *((f"Covariate: {name}", _covariate(cells)) for name, cells in study.covariates.items()),
         *(
-            (f"By visit: {name}", _covariate(cells))
+            (f"By visit: {name}", _covariate(cells, "visit"))
             for name, cells in study.visit_covariates.items()
         ),
         *((f"View: {view}", count(len(names), "biomarker")) for view, names in study.views.items()),

@@ -55,27 +55,33 @@ def _meaning(leading: pd.DataFrame) -> str:
 
 def _introduction(fit: Fit) -> str:
     """What a factor is, and which ones to believe."""
-    factors, unstable = np.arange(1, fit.n_factors + 1), is_unstable(fit)
+    factors, unstable, near = np.arange(1, fit.n_factors + 1), is_unstable(fit), is_borderline(fit)
     words = [
         "A factor is a set of biomarkers that rise and fall together. Each subject has a value of "
         "it at each time, in standard deviations (SD) of this cohort."
     ]
     if contents(fit).stability is None:
         words.append("Whether the factors would replicate in a new cohort was not tested.")
-    elif unstable.all():
-        words.append("No factor is expected to replicate in a new cohort, so read them as hints.")
     else:
-        words.append(
-            f"{numbered(factors[~unstable], 'Factor')} {'are' if (~unstable).sum() > 1 else 'is'} "
-            "stable: expected to replicate in a new cohort of this size."
-        )
-        if unstable.any():
-            words.append(f"Read the unstable {numbered(factors[unstable], 'factor')} with caution.")
-    if (near := is_borderline(fit)).any():
-        words.append(f"For {numbered(factors[near], 'factor')}, that verdict is borderline.")
+        if (sure := ~unstable & ~near).any():
+            words.append(
+                f"{_are(factors[sure])} stable: expected to replicate in a new cohort of this size."
+            )
+        if unstable.all() and not near.any():
+            words.append(
+                "No factor is expected to replicate in a new cohort, so read them as hints."
+            )
+        elif (shaky := unstable & ~near).any():
+            words.append(f"Read the unstable {numbered(factors[shaky], 'factor')} with caution.")
+        if near.any():
+            words.append(f"{_are(factors[near])} borderline, and may or may not replicate.")
     if fit.doubts:
         words.append("The fit raised warnings that may bear on these findings; see the box.")
     return " ".join(words)
+
+
+def _are(factors: np.ndarray) -> str:
+    return f"{numbered(factors, 'Factor')} {'are' if len(factors) > 1 else 'is'}"
 
 
 def _grade(fit: Fit) -> tuple[str, str]:
@@ -85,9 +91,10 @@ def _grade(fit: Fit) -> tuple[str, str]:
         return "failed", "Convergence: not passed"
     if not found.get("shared_structure", True):
         return "doubtful", "No shared structure"
-    if (stability := contents(fit).stability) is not None:
-        stable = int(stability["stable"].sum())
+    if contents(fit).stability is not None:
+        stable, near = np.sum(~is_unstable(fit) & ~is_borderline(fit)), is_borderline(fit).sum()
         heading = f"Stable factors: {stable or 'none'} of {fit.n_factors}"
+        heading += f", and {near} borderline" * bool(near)
         heading += ", with warnings" * bool(fit.doubts)
         return "passed" if stable and not fit.doubts else "doubtful", heading
     if worst == Gravity.FACTORS:

@@ -25,7 +25,7 @@ class Term:
         parts: What it multiplies, without the formula's syntax: ["arm", "time"] or ["log(crp)"].
         tests: By response, for "factors" and for "biomarkers".
         sizes: The same for its coefficients, with `words` for each. Curves have none to show.
-        cautions: The model's notes, but for the count of visits left out.
+        cautions: The model's notes.
     """
 
     parts: list[str]
@@ -34,12 +34,13 @@ class Term:
     cautions: list[str]
 
     @classmethod
-    def all_of(cls, fit: Fit, formula: str) -> list[Self]:
+    def all_of(cls, fit: Fit, formula: str, but: str = "") -> list[Self]:
+        """Those of the formula, `but` for one."""
         study, kinds = fit.study, ("factors", "biomarkers")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Dfa4silWarning)  # those that apply are raised below
             whole = {on: analysis.associate(fit, formula, on) for on in kinds}
-        names = whole["factors"].tests["term"].unique().tolist()
+        names = [name for name in whole["factors"].tests["term"].unique() if name != but]
         known = {*study.covariates, *study.visit_covariates, study.time_column}
         main = [name for name in names if name in known or ":" not in _unquoted(name)]
         # Beside an interaction, a main effect's coefficient is no average difference.
@@ -56,7 +57,7 @@ class Term:
                 _parts(study, name, name in main),
                 {on: _rows((plain if name in main else whole)[on].tests, name) for on in kinds},
                 {on: _worded(study, _rows(plain[on].coefficients, name)) for on in kinds},
-                [note for note in plain["factors"].notes if not note.startswith("Left out")],
+                plain["factors"].notes,
             )
             for name in names
         ]
