@@ -113,7 +113,9 @@ def test_each_panel_shows_its_own_factor_and_group_means(fitted):
     times, study = [0.0, 500.0, 1000.0], fitted.study
     axes = plots.trajectories(fitted, "status", factors=2, follow_up=None, times=times).axes[0]
     expected = fitted.trajectories(times, smooth=True)["estimate"].sel(factor=2, time=500)
-    np.testing.assert_allclose(sorted(line[1, 1] for line in segments(axes)), np.sort(expected))
+    # The lines come from fewer draws, which moves them by less than their width.
+    drawn = sorted(line[1, 1] for line in segments(axes))
+    np.testing.assert_allclose(drawn, np.sort(expected), atol=0.03)
     means = analysis.group_trajectories(fitted, "status", times, follow_up=None)
     np.testing.assert_allclose(axes.lines[1].get_ydata(), means["estimate"].sel(factor=2)[1])
     died = (study.covariates["status"] == "died").sum()
