@@ -143,15 +143,20 @@ class Conditioner:
         visit = ranges(ragged.offsets[owner], sizes[owner])
         s, t = self.times[query], ragged.times[visit]
         same = (np.abs(times[query] - visits[visit]) <= 1e-12 * units.span) & (not smooth)
-        self.lags, self.lag_rows = np.unique(np.abs(s - t), return_inverse=True)
+        # Links are many and their times often few, so those are found by hashing, and then sorted.
+        pair, distinct = pd.factorize(s + 1j * t)
+        kind, kinds = pd.factorize(2 * pair + same)
+        s, t, same = distinct.real[kinds // 2], distinct.imag[kinds // 2], kinds % 2
+        self.lags, lag_rows = np.unique(np.abs(s - t), return_inverse=True)
         # A kernel that was stationary at the fitted visits need not be so at these times.
-        pairs = np.unique(np.r_[s + 1j * t, self.times * (1 + 1j)])
+        pairs = np.unique(np.r_[distinct, pd.unique(self.times) * (1 + 1j)])
         self.covariance = self.process.covariance.checked_at(
             pairs.real.copy(), pairs.imag.copy(), draws.kernels[:: max(len(draws.kernels) - 1, 1)]
         )
         if self.covariance.stationary:
             s, t = np.round(s - t, 12), np.zeros(len(s))
-        keys, self.link_rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)
+        keys, link_rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)
+        self.lag_rows, self.link_rows = lag_rows[kind], link_rows.ravel()[kind]
         self.links = keys[:, 0].copy(), keys[:, 1].copy(), keys[:, 2] > 0
         width = (sizes * k)[owner][query]
         corner = self.gain_offsets[owner][query] + (visit - ragged.offsets[owner][query]) * k
@@ -178,7 +183,7 @@ class Conditioner:
         self._kernel = kernel
         self.inverses = process.require(process.invert(kernel, None, Threads()))
         self.cross = np.empty(self.gain_offsets[-1])
-        self.cross[self.places] = self.covariance.table(kernel, *self.links)[self.link_rows.ravel()]
+        self.cross[self.places] = self.covariance.table(kernel, *self.links)[self.link_rows]
         self.gains, _, explained = self._sandwich(
             self.cross,
             self.inverses.flat,

@@ -23,6 +23,8 @@ def is_whole(value: object) -> bool:
 
 def as_identifier(value: Any) -> str:
     """The text of an identifier: 7 and 7.0 are '7', and '007' stays '007'."""
+    if type(value) is str:  # as most are, each time that a study is cut
+        return value
     return str(int(value)) if is_whole(value) else str(value)
 
 
