@@ -86,3 +86,35 @@ def with_covariates(fit, **columns):
     return dfa4sil.Fit(
         tree, attrs.evolve(fit.study, covariates=fit.study.covariates.assign(**columns))
     )
+
+
+def true_risks(study, at, horizon, draws=400, steps=40):
+    """Under DESIGN, the risk given the visits so far, for each subject at risk at `at`."""
+    study = study.select(study.covariates.index[study.covariates["event_time"] > at]).until(at)
+    edges, visits = np.linspace(0, at + horizon, steps + 1), np.unique(study.times)
+    edges = np.union1d(edges, at)
+    grid, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+    def kernel(s, t):
+        return np.exp(-(((s[:, None] - t) / 20) ** 2))
+
+    # The mean of a factor's four biomarkers says all that they do of it.
+    errors = (DESIGN.intercept_sd**2 + DESIGN.noise_sd**2 * np.eye(len(visits))) / 4
+    gain = np.linalg.solve(kernel(visits, visits) + errors, kernel(visits, grid))
+    means = study.values.reshape(-1, len(visits), 2, 4).mean(axis=3).transpose(2, 0, 1) @ gain
+    left = kernel(grid, grid) - kernel(grid, visits) @ gain
+    paths = np.random.default_rng(0).multivariate_normal(0 * grid, left, (2, draws // 2))
+    paths, events = np.concatenate([paths, -paths], axis=1), DESIGN.events
+    rates = events.rate * np.exp(events.effects["age"] * study.covariates[["age"]].to_numpy())
+    free, risk, alive = np.ones((study.n_subjects, draws)), 0.0, 1.0
+    for j, width in enumerate(widths):
+        y = means[:, :, j, None] + paths[:, None, :, j]
+        own = rates * np.exp(events.association[0] * y[0])
+        total = own + events.competing_rate * np.exp(events.competing_association[1] * y[1])
+        leaving = -free * np.expm1(-total * width)
+        free = free - leaving
+        if grid[j] < at:
+            alive = free.mean(axis=1)
+        else:
+            risk = risk + (leaving * own / total).mean(axis=1)
+    return pd.Series(risk / alive, study.subjects)

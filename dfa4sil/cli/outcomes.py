@@ -53,7 +53,7 @@ def survival(
         competing: The labels of events that rule it out. All others are censored.
         entry: The covariate with the time at which each subject came under observation.
         adjust: Covariates to adjust for.
-        use: What risks may use besides. Default: factors,levels,extremes,gaps.
+        use: What risks may use besides. Default: factors,levels,extremes,gaps,slopes.
         figure: A PNG, SVG or PDF file for the hazard ratios.
         overwrite: Replace files that exist.
     """

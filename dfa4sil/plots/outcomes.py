@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.checks import check_study
+from dfa4sil.analysis.outcomes.association import ratios_as_text
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.plots import canvas
 from dfa4sil.results.naming import factor_label
@@ -25,6 +26,7 @@ _PARTS = {
     "extremes": "extreme values",
     "gaps": "how lately measured",
     "averages": "mean so far",
+    "slopes": "slope",
 }
 
 
@@ -55,8 +57,8 @@ def hazard_ratios(model: Survival, *, ax: Any = None) -> Figure:
     axes.xaxis.set_major_locator(wide if high / low > 5 else ticker.MaxNLocator(6))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_locator(ticker.NullLocator())
-    for row, values in enumerate(ratios.to_numpy()):
-        text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*values)
+    for row, values in enumerate(ratios_as_text(model.coefficients).to_numpy()):
+        text = "{} ({} to {})".format(*values)
         axes.text(1.02, row, text, transform=axes.get_yaxis_transform(), va="center", fontsize=9)
     axes.set_xlabel("Hazard ratio, for one SD of a factor or one unit of a covariate")
     level = model.settings["level"]

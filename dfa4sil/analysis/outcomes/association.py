@@ -1,109 +1,31 @@
-"""Hazard ratios for the factors' current values, by regression calibration within risk sets.
+"""Hazard ratios for the factors' current values: their table, intervals and checks."""
 
-The hazard is h₀(t)·exp(βᵀy(t) + γᵀz). Given the visits before t, y(t) is normal with mean m and
-covariance V, so the hazard that can be observed is close to
-
-    h₀(t)·exp(βᵀm + ½·βᵀVβ + γᵀz)
-
-(Prentice, 1982; Tsiatis, DeGruttola and Wulfsohn, 1995). The estimates set the Cox score of (m, z)
-to zero. The variance term is an offset there, so that visits which stop before an event cannot
-make an association where there is none.
-"""
-
-from typing import NamedTuple
-
-import attrs
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from dfa4sil.analysis.outcomes import courses
-from dfa4sil.analysis.outcomes.courses import Views
+from dfa4sil.analysis.outcomes.calibration import Rows, calibrate, rows_of, solve, unseen_variance
 from dfa4sil.analysis.outcomes.covariates import Covariates
 from dfa4sil.analysis.outcomes.cox import Cox
-from dfa4sil.analysis.outcomes.events import CAUSE, Events
+from dfa4sil.analysis.outcomes.deviations import own_effects
+from dfa4sil.analysis.outcomes.events import Events
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.resampled import scatter
-from dfa4sil.study import Study
-from dfa4sil.study.binning import known_times
 from dfa4sil.study.wording import listing
 
-# Follow-up is cut into spans with equal numbers of events, and again at a span's first few visits.
-_SPANS, _VISITS_IN_A_SPAN = 20, 3
-# The fit's own uncertainty is carried over from so many draws, on so many subjects.
-_DRAWS, _SUBJECTS = 20, 500
-
-
-class Rows(NamedTuple):
-    """Stretches of follow-up, over which the factors are taken as constant."""
-
-    views: Views
-    start: Array
-    stop: Array
-    event: np.ndarray
-    span: Integers
-
-
-def rows_of(study: Study, events: Events) -> Rows:
-    """Nothing about a row's view depends on what ends the row."""
-    levels = np.arange(1, _SPANS + 1) / _SPANS
-    ends = np.unique(np.quantile(events.times(), levels, method="inverted_cdf"))
-    stop, everyone = np.minimum(events.stop, ends[-1]), np.arange(study.n_subjects)
-    known, owners = known_times(study), study.visit_subjects
-    places = owners * (len(ends) + 1) + np.searchsorted(ends, known, "right")
-    early = np.arange(len(known)) - np.searchsorted(places, places) < _VISITS_IN_A_SPAN
-    who = np.r_[everyone, owners[early], np.repeat(everyone, len(ends))]
-    when = np.r_[events.start, known[early], np.tile(ends, len(everyone))]
-    inside = (events.start[who] <= when) & (when < stop[who])
-    keys = np.unique(who[inside] + 1j * when[inside])
-    who, start = keys.real.astype(np.int64), keys.imag.copy()
-    final, span = np.r_[who[1:] != who[:-1], True], np.searchsorted(ends, start, "right")
-    views = attrs.evolve(Views.at(study, who, start), times=(start + ends[span]) / 2)
-    until = np.where(final, stop[who], np.roll(start, -1))
-    return Rows(views, start, until, final & (events.status[who] == CAUSE), span)
-
-
-def solve(cox: Cox, x: Array, covariance: Array, names: list[str]) -> tuple[Array, Array, Array]:
-    """The coefficients, and there η and its derivative in them. x starts with the k factors."""
-    k, estimate = covariance.shape[1], np.zeros(x.shape[1])
-    _check_rank(cox.moments(np.zeros(len(x)), x, x)[1], names)
-    for _ in range(50):
-        z = x.copy()
-        z[:, :k] += covariance @ estimate[:k]
-        eta = (x + z) @ estimate / 2
-        gradient, slope = cox.moments(eta, x, z)
-        step = np.linalg.lstsq(slope, gradient, rcond=0)[0]
-        if np.abs(step).max() < 1e-7 and np.linalg.cond(slope) < 1e10:
-            return estimate, eta, z
-        estimate = estimate + step / max(1.0, np.abs(step).max())
-        if np.abs(estimate).max() > 20:
-            break
-    raise Dfa4silError(
-        f"The hazard ratio of {names[np.abs(estimate).argmax()]!r} has no finite estimate: too few "
-        "events fall on one side of it, or the visits say too little of it. Merge its levels, "
-        "leave it out, or fit fewer factors."
-    )
-
-
-def _check_rank(information: Array, names: list[str]) -> None:
-    sizes, vectors = np.linalg.eigh(information)
-    if sizes[0] < 1e-9 * sizes[-1] or sizes[-1] <= 0:
-        tied = np.array(names)[np.abs(vectors[:, 0]) > 0.1]
-        fault = "are collinear" if len(tied) > 1 else "does not vary"
-        raise Dfa4silError(
-            f"Among the subjects at risk, {listing(tied)} {fault}, so there is no hazard ratio to "
-            "estimate. Leave one out of adjust=, or fit fewer factors."
-        )
+# The fit's own uncertainty is carried over from so many draws, on so many rows.
+_DRAWS, _ROWS = 20, 8000
 
 
 def associate(
     fit: Fit, events: Events, adjust: list[str], level: float
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table of log hazard ratios, and that of the tests of proportional hazards."""
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The table of log hazard ratios, that of the tests of proportional hazards, and doubts."""
     rows = rows_of(fit.study, events)
     covariates = Covariates.of(rows.views, adjust)
     for term in covariates.terms:
@@ -112,21 +34,25 @@ def associate(
     x = np.c_[mean, covariates.columns(rows.views)]
     x -= x.mean(axis=0)
     names = [f"factor{a + 1}" for a in range(fit.n_factors)] + covariates.labels
+    if clash := {*names[: fit.n_factors], "all"} & set(covariates.labels):
+        raise Dfa4silError(f"The tables have a row {listing(clash)} already. Rename the covariate.")
     cox = Cox(rows.start, rows.stop, rows.event)
-    estimate, eta, z = solve(cox, x, covariance, names)
+    estimate, eta, _, bread = calibrate(cox, rows, x, covariance, names)
 
-    bread, freedom = np.linalg.inv(cox.moments(eta, x, z)[1]), None
-    meat = cox.moments(eta, x, x)[1]
+    meat, freedom = cox.moments(eta, x, x)[1], None
     variance = np.diag(bread @ meat @ bread.T)
+    owners = rows.views.subjects
     if (clusters := contents(fit).clusters) is not None:
-        owners = clusters[rows.views.subjects]
+        owners = clusters[owners]
         totals = pd.DataFrame(cox.scores(eta, x)).groupby(owners).sum().to_numpy()
+        totals = totals - totals.mean(axis=0)
         if (freedom := len(totals) - len(names)) < 1:
             raise Dfa4silError(
                 f"{len(totals)} clusters are too few for the standard errors of {len(names)} "
                 "hazard ratios. Adjust for less, or fit without cluster=."
             )
         variance = ((totals @ bread.T) ** 2).sum(axis=0) * len(totals) / freedom
+    doubts = _doubts(fit, cox, rows, x, covariance, owners, estimate)
     units = np.r_[np.ones(fit.n_factors), covariates.units]
     se = np.sqrt(variance + _variance_from_the_fit(fit, rows, x, estimate)) / units
     estimate, upper = estimate / units, (1 + level) / 2
@@ -135,7 +61,33 @@ def associate(
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     columns["p"] = 2 * (ndtr(size) if freedom is None else stdtr(freedom, size))
     table = pd.DataFrame(columns, pd.Index(names, name="name"))
-    return table, proportional_hazards(cox, eta, x, names)
+    return table, proportional_hazards(cox, eta, x, names), doubts
+
+
+def _doubts(
+    fit: Fit, cox: Cox, rows: Rows, x: Array, covariance: Array, units: Integers, beta: Array
+) -> list[str]:
+    """Notes on where the factors' ratios rest on an assumption, with what they are without it."""
+    notes = []
+
+    def ratios(logs: Array) -> str:
+        return ", ".join(f"{np.exp(logs[a]):.3g} for factor{a + 1}" for a in range(fit.n_factors))
+
+    named, shift = own_effects(fit, rows, x, covariance, units)
+    if named:
+        notes.append(
+            f"The hazard follows {listing(named)} beyond what the factors explain, and the "
+            "factors' ratios absorb some of that. With each one's own deviation from the factors "
+            f"held fixed, they are {ratios(beta + shift)}."
+        )
+    if (unseen := unseen_variance(covariance[rows.event], beta).mean()) > 1:
+        plain = solve(cox, x, np.zeros((len(x), 1, 1)), [""] * x.shape[1]).estimate
+        notes.append(
+            "The ratios are for the true factors, and rest on a large correction for measurement "
+            f"error: at the events, the visits leave the log hazard uncertain by {unseen**0.5:.1f} "
+            f"(SD). For the factors as the visits estimate them, they are {ratios(plain)}."
+        )
+    return notes
 
 
 def _check_varies(term: dict) -> None:
@@ -151,8 +103,7 @@ def _variance_from_the_fit(fit: Fit, rows: Rows, x: Array, estimate: Array) -> A
     Under another draw or refit the factors are nearly a linear map of these. So the coefficients
     there are those that give the same log hazards, by least squares within each span.
     """
-    subjects = np.unique(rows.views.subjects)
-    chosen = np.isin(rows.views.subjects, subjects[:: 1 + len(subjects) // _SUBJECTS])
+    chosen = rows.sample(_ROWS)
     views, span, k = rows.views.take(chosen), rows.span[chosen], fit.n_factors
 
     def centred(columns: Array) -> Array:
@@ -167,18 +118,34 @@ def _variance_from_the_fit(fit: Fit, rows: Rows, x: Array, estimate: Array) -> A
 
     held = contents(fit)
     variance = under(held.draws, held.draws.spaced(_DRAWS)).var(axis=0, ddof=1)
+    # A factor's unit is an SD estimated from n subjects, which variational draws take as known.
+    variance[:k] = np.maximum(variance[:k], estimate[:k] ** 2 / (2 * fit.study.n_subjects))
     if held.refits is None:
         return variance
     halves = under(held.refits, np.arange(held.refits.count))
     return np.maximum(variance, scatter(estimate, halves)[0] ** 2)
 
 
+def ratios_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Each hazard ratio and its ends, with enough digits to tell them apart."""
+    ratios = np.exp(table[["estimate", "lower", "upper"]].clip(-700, 700))
+    digits = np.clip(1 - np.floor(np.log10(table["upper"] - table["lower"])), 3, 9).astype(int)
+    cells = [
+        [f"{ratio:#.{n}g}".rstrip(".") for ratio in row]
+        for row, n in zip(ratios.to_numpy(), digits, strict=True)
+    ]
+    return pd.DataFrame(cells, ratios.index, ratios.columns)
+
+
 def proportional_hazards(cox: Cox, eta: Array, x: Array, names: list[str]) -> pd.DataFrame:
     """Score tests of a change with the rank of time (Grambsch and Therneau, 1994)."""
     ranks = np.cumsum(cox.counts) - cox.counts / 2
     ranks = ranks / cox.counts.sum() - 0.5
-    (_, plain), (score, mixed), (_, squared) = (cox.moments(eta, x, x, ranks**j) for j in range(3))
-    variance = squared - mixed @ np.linalg.solve(plain, mixed)
+    (left, plain), (score, mixed), (_, squared) = (
+        cox.moments(eta, x, x, ranks**j) for j in range(3)
+    )
+    explained = np.linalg.solve(plain, mixed).T
+    score, variance = score - explained @ left, squared - explained @ mixed
     each = score**2 / np.maximum(np.diag(variance), 1e-12)
     statistic = np.r_[each, score @ np.linalg.pinv(variance) @ score]
     freedom = np.r_[np.ones(len(names), dtype=int), len(names)]

@@ -8,7 +8,8 @@ import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.ragged import ranges
-from dfa4sil.prediction.conditioning import Conditioner, Draw
+from dfa4sil.model.specification import model_times
+from dfa4sil.prediction.conditioning import Cohort, Conditioner, Draw
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws
@@ -16,6 +17,8 @@ from dfa4sil.results.prediction import conditioners
 from dfa4sil.runtime.threads import one_blas_thread
 from dfa4sil.study import Study
 from dfa4sil.study.binning import known_times
+
+_SUBJECTS_AT_ONCE = 5000
 
 
 @attrs.frozen(eq=False)
@@ -56,16 +59,22 @@ class Views:
     def conditioners(
         self, fit: Fit, draws: Draws, smooth: bool = True
     ) -> Iterator[tuple[Integers, Conditioner]]:
-        """Some rows, and their conditioner. A pass takes one set of visits from each subject."""
+        """Some rows, and their conditioner. A pass takes one set of visits from each subject.
+
+        Each pass is a study of its own, so that nothing can reach a later visit.
+        """
+        whole = self.study if self.study is fit.study else contents(fit).cohort_of(self.study).study
         ends, one, which = np.unique(self.last, return_index=True, return_inverse=True)
         owners = self.study.visit_subjects[ends]
         passes = np.arange(len(ends)) - np.searchsorted(owners, owners)
-        for turn in range(passes.max() + 1):
+        passes += (passes.max() + 1) * (owners // _SUBJECTS_AT_ONCE)
+        for turn in np.unique(passes):
             taken, rows = np.flatnonzero(passes == turn), np.flatnonzero(passes[which] == turn)
             first = self.first[one[taken]]
             moved = {"times": self.times[one[taken]]} if self.alone else {}
-            study = self.study._take(ranges(first, ends[taken] - first + 1), **moved)
-            cohort, asked = contents(fit).cohort_of(study), np.searchsorted(taken, which[rows])
+            study = whole._take(ranges(first, ends[taken] - first + 1), **moved)
+            cohort = Cohort(study, model_times(draws.plugin("time_grid"), study))
+            asked = np.searchsorted(taken, which[rows])
             width = 4 * study.n_biomarkers
             for piece, found in conditioners(draws, cohort, asked, self.times[rows], width, smooth):
                 yield rows[piece], found

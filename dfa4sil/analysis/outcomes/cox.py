@@ -71,7 +71,8 @@ class Cox:
         by_time = np.ones(len(self.times)) if weights is None else weights
         by_term = by_time[self._term, None]
         expected = rate * self._while_at_risk(by_term / total)
-        mean_x, mean_z = (self._sums(rate * columns) / total for columns in (x, z))
+        mean_x = self._sums(rate * x) / total
+        mean_z = mean_x if z is x else self._sums(rate * z) / total
         gradient = (self._ending.T @ by_time - expected[:, 0]) @ x
         return gradient, (x * expected).T @ z - (mean_x * by_term).T @ mean_z
 

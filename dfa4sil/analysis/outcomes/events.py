@@ -35,6 +35,7 @@ def labels_of(column: pd.Series) -> np.ndarray:
 
 def as_labels(given: Any) -> list[str]:
     """One value of a column, or several, as `labels_of` would give them."""
+    given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
     values = [] if given is None else list(given) if np.ndim(given) else [given]
     return [as_identifier(int(v) if isinstance(v, bool | np.bool_) else v) for v in values]
 
@@ -68,12 +69,17 @@ class Endpoint:
     event: str
     cause: list[str]
     competing: list[str]
-    entry: str | None
+    entry: str | float | None
 
     @classmethod
     def of(
         cls, study: Study, time: str, event: str, cause: Any, competing: Any, entry: str | None
     ) -> Self:
+        if not isinstance(time, str) or time == event:
+            raise Dfa4silError(
+                f"time= names the covariate that says when follow-up ended, and event= another "
+                f"that says why; not {time!r:.40} and {event!r:.40}."
+            )
         held = sorted(set(labels_of(covariate(study, event))) - {None})
         causes, rivals = as_labels(cause), as_labels(competing)
         if not causes and not set(held) <= {"0", "1"}:
@@ -89,7 +95,18 @@ class Endpoint:
                 )
         if both := set(causes or ["1"]) & set(rivals):
             raise Dfa4silError(f"{listing(both)} is given as the cause and as competing with it.")
+        if entry is not None and not isinstance(entry, str):
+            return cls(time, event, causes or ["1"], rivals, float(subject_times(study, entry)[0]))
         return cls(time, event, causes or ["1"], rivals, entry)
+
+    def check_labels(self, study: Study) -> None:
+        """Another cohort must have the cause, under the same label."""
+        held = sorted(set(labels_of(covariate(study, self.event))) - {None})
+        if not set(self.cause) & set(held):
+            raise Dfa4silError(
+                f"The model's event is {listing(self.cause)} in {quote(self.event)}, which here "
+                f"holds {listing(held)}. Label it as the fitted study does."
+            )
 
     @property
     def label(self) -> str:
@@ -129,6 +146,14 @@ class Endpoint:
                 f"{count(int(late.sum()), 'visit')} of {who(study, owners)} came after "
                 f"{quote(self.time)}. No hazard uses them. Check that it is in the unit of the "
                 f"visits' times, and to keep them from the fit too, use until({self.time!r})."
+            )
+        waits = (stop - known[study.offsets[1:] - 1])[status == CAUSE]
+        if len(waits) and np.median(waits) > np.ptp(known) > 0:
+            notes.append(
+                f"Half the events come {np.median(waits):.3g} or more after the last visit, and "
+                f"all the visits span {np.ptp(known):.3g}. Check that {quote(self.time)} is in "
+                "their unit. If it is, the factors then are far forecasts: trust the risks, and "
+                "not the hazard ratios."
             )
         others = pd.Series(labels[status == CENSORED]).value_counts().index
         if len(others) > 1:

@@ -17,13 +17,15 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.results import Fit
 from dfa4sil.study.wording import as_names, check_choice
 
-RISK_BLOCKS = ("factors", "levels", "extremes", "gaps")
-PREDICTOR_BLOCKS = (*RISK_BLOCKS, "averages")
+_SHARED_BLOCKS = ("factors", "levels", "extremes", "gaps")
+RISK_BLOCKS, PREDICTOR_BLOCKS = (*_SHARED_BLOCKS, "slopes"), (*_SHARED_BLOCKS, "averages")
 # The baseline's one block, in which the fit has no say.
 LAST_VALUES = ["last values"]
 # A column is held within the range of all but this share of the training rows, at either end.
 _TAIL = 0.005
 _NODES = 4
+# A slope is the change that is forecast over this share of the fitted study's times.
+_AHEAD = 0.25
 
 
 def check_use(use: Any, known: Sequence[str]) -> list[str]:
@@ -43,6 +45,9 @@ def _blocks(fit: Fit, views: Views, use: list[str], smooth: bool) -> list[Array]
         # With no other visit to steady it, a measured value is best left as it is.
         levels = np.where(np.isnan(values := views.values(fit)), levels, values)
     found = {"factors": scores, "levels": levels, "extremes": levels**2 / 2, "gaps": spreads}
+    if "slopes" in use:
+        later = attrs.evolve(views, times=views.times + _AHEAD * np.ptp(fit.study.times))
+        found["slopes"] = courses.factors(fit, later, smooth)[0] - scores
     if "averages" in use:
         began, total = views.study.times[views.first], np.zeros(levels.shape)
         for share in np.arange(_NODES) / _NODES:
@@ -50,6 +55,10 @@ def _blocks(fit: Fit, views: Views, use: list[str], smooth: bool) -> list[Array]
             total += courses.biomarkers(fit, earlier, smooth)[1]
         found["averages"] = total / _NODES
     return [found[name] for name in use]
+
+
+def _raw(fit: Fit, views: Views, covariates: Covariates, use: list[str], smooth: bool) -> Array:
+    return np.hstack([covariates.columns(views), *_blocks(fit, views, use, smooth)])
 
 
 @attrs.frozen(eq=False)
@@ -73,26 +82,29 @@ class Features:
     ) -> tuple[Self, Array]:
         """The features, and their columns for these views."""
         covariates = Covariates.of(views, adjust)
-        own, shrunk = covariates.columns(views), np.hstack(_blocks(fit, views, use, smooth))
-        low, high = np.quantile(shrunk, [_TAIL, 1 - _TAIL], axis=0)
+        x, own = _raw(fit, views, covariates, use, smooth), len(covariates.labels)
+        low, high = np.quantile(x, [_TAIL, 1 - _TAIL], axis=0)
         # A covariate goes on acting beyond its range, as it does in any regression.
-        endless = np.full(own.shape[1], np.inf)
-        low, high, x = np.r_[-endless, low], np.r_[endless, high], np.c_[own, shrunk]
-        bounds = np.array([low, x.clip(low, high).mean(axis=0), high])
+        low[:own], high[:own] = -np.inf, np.inf
+        bounds = np.array([low, x.clip(low, high, out=x).mean(axis=0), high])
         features = cls(covariates, use, smooth, bounds)
         return features, features._centred(x)
 
     def columns(self, fit: Fit, views: Views) -> Array:
-        blocks = _blocks(fit, views, self.use, self.smooth)
-        return self._centred(np.hstack([self.covariates.columns(views), *blocks]))
+        return self._centred(_raw(fit, views, self.covariates, self.use, self.smooth))
 
     @property
     def _varies(self) -> np.ndarray:
         return self.bounds[2] - self.bounds[0] > 1e-6
 
     def _centred(self, x: Array) -> Array:
-        low, centre, high = self.bounds
-        return np.c_[np.ones(len(x)), np.nan_to_num(x.clip(low, high) - centre)[:, self._varies]]
+        """It overwrites x, which may be large."""
+        (low, centre, high), found = self.bounds, np.ones((len(x), 1 + self._varies.sum()))
+        x.clip(low, high, out=x)
+        x -= centre
+        x[np.isnan(x)] = 0.0
+        found[:, 1:] = x if self._varies.all() else x[:, self._varies]
+        return found
 
     def layout(self, fit: Fit) -> pd.DataFrame:
         """Each column's `name`, `kind` and `block`, but for the intercept."""
@@ -101,6 +113,8 @@ class Features:
         for block in self.use:
             if block == "factors":
                 rows += [(name, "factor", "levels") for name in factors]
+            elif block == "slopes":
+                rows += [(name, "factor", block) for name in factors]
             else:
                 rows += [(name, "biomarker", block) for name in fit.study.biomarkers]
         return pd.DataFrame(rows, columns=["name", "kind", "block"])[self._varies]
@@ -117,7 +131,7 @@ class Features:
         shares = table.pivot_table("share", keys, "block", "sum", fill_value=0.0)
         weights = table[table["block"] == "levels"].groupby(keys)["weight"].sum()
         found = pd.DataFrame({"weight": weights, "share": shares.sum(axis=1)})
-        found = found.join(shares[[name for name in PREDICTOR_BLOCKS if name in shares]])
+        found = found.join(shares[[b for b in (*RISK_BLOCKS, "averages") if b in shares]])
         return found.sort_values("share", ascending=False).reset_index("kind")
 
     def to_dataset(self) -> xr.Dataset:

@@ -24,6 +24,8 @@ from dfa4sil.study.wording import warn
 
 VERSION = 1
 FEWEST_EVENTS = 5
+# The usual rule of thumb for events to each coefficient, and for subjects behind an estimate.
+ENOUGH = 10
 
 
 class OutcomeModel(ABC):
@@ -45,7 +47,7 @@ class OutcomeModel(ABC):
         """Those that a history must have."""
         until = self.settings.get("until")
         names = [*self.settings["adjust"], *([until] if isinstance(until, str) else [])]
-        return list(dict.fromkeys([*names, *histories.covariates_used(self.fit)]))
+        return list(histories.covariates_used(self.fit, names))
 
     def _repr_html_(self) -> str:
         title, *lines = repr(self).splitlines()
@@ -84,6 +86,8 @@ class OutcomeModel(ABC):
         kept = pd.Index(history.subjects).isin(seen.subjects)
         if not kept.all():
             warn(f"There is no visit by {asked} for {who(history, ~kept)}, and so no prediction.")
+        for note in histories.check_range(self.fit, seen, self.settings["adjust"]):
+            warn(note)
         return seen, kept
 
 

@@ -18,7 +18,7 @@ from dfa4sil.analysis.outcomes.features import (
     check_use,
     effects_of,
 )
-from dfa4sil.analysis.outcomes.model import FEWEST_EVENTS, OutcomeModel, by_subject
+from dfa4sil.analysis.outcomes.model import ENOUGH, FEWEST_EVENTS, OutcomeModel, by_subject
 from dfa4sil.analysis.outcomes.shrinkage import shrink
 from dfa4sil.analysis.outcomes.validation import Validation, validate
 from dfa4sil.errors import Dfa4silError
@@ -51,8 +51,8 @@ def predictor(
         case: The label whose chance is predicted, or several. The default is 1, True, or the
             later of two in the alphabet.
         adjust: Covariates that may help to predict.
-        use: What it may use besides those, as in `survival`, and also "averages", each
-            biomarker's mean level since the first visit. The default is all.
+        use: What it may use besides those, as in `survival`, with "averages", each biomarker's
+            mean level since the first visit, in place of "slopes". The default is all.
     """
     check_fit(fit)
     study, names = fit.study, [] if adjust is None else list(dict.fromkeys(as_names(adjust)))
@@ -76,6 +76,12 @@ def predictor(
             "does not suit. Leave them out: each visit is then scored alone."
         )
     histories.check_blind(fit, [outcome], names)
+    for name, why in histories.covariates_used(fit, names).items() if line else ():
+        if _line_in_time(study, name, None):
+            raise Dfa4silError(
+                f"{quote(name)} restates the time of the visits, which is the outcome, but {why}, "
+                "so it would leak into the predictions. Leave it out there."
+            )
     if until == outcome:
         raise Dfa4silError(f"{quote(outcome)} is the outcome, so until= would give it away.")
     blocks = check_use(use, PREDICTOR_BLOCKS)
@@ -173,6 +179,15 @@ class Predictor(OutcomeModel):
         if covariate_kind(column) != "number" or np.isinf(column).any():
             raise Dfa4silError(f"The outcome {quote(column.name)} must hold finite numbers.")
         return column.to_numpy(float)
+
+    def _new_labels(self, study: Study) -> list[str]:
+        if not self.settings["case"]:
+            return []
+        name = self.settings["outcome"]
+        here, known = (set(labels_of(covariate(one, name))) for one in (study, self.fit.study))
+        if not (new := sorted(here - known - {None})):
+            return []
+        return [f"The model never saw {listing(new)} in {quote(name)}, and it counts as no case."]
 
     def _examples(self, study: Study) -> tuple[Views | None, Array, list[str]]:
         """Whoever can be learnt from or scored, their outcomes, and notes on the rest."""
@@ -306,10 +321,16 @@ class Predictor(OutcomeModel):
         notes, strata = list[str](), None
         if study is not None:
             views, y, notes = self._examples(study)
+            notes += self._new_labels(study)
             if views is None or not y.std():
                 raise Dfa4silError(
                     f"{quote(self.outcome)} does not vary among the subjects of this study that "
                     f"can be scored. {' '.join(notes)}".strip()
+                )
+            if self.settings["case"] and (rarer := int(min(y.sum(), (1 - y).sum()))) < ENOUGH:
+                notes.append(
+                    f"One side of {quote(self.outcome)} has only {count(rarer, 'subject')}, so the "
+                    "measures are rough, and their intervals too narrow."
                 )
         elif self.settings["case"]:
             strata = np.nan_to_num(self._outcomes(self.fit.study), nan=2).astype(np.int64)

@@ -109,6 +109,9 @@ class _System:
         return 1 - (np.tril(lapack.dtrtri(self.factor[0], lower=True)[0]) ** 2).sum(axis=0)
 
     def deviations(self, rng: np.random.Generator) -> Array:
-        """Draws about the posterior mean (Bhattacharya, Chakraborty and Mallick, 2016)."""
+        """Draws about the posterior mean. If wide, as by Bhattacharya and others (2016)."""
+        if not self.wide:
+            normal = rng.standard_normal((len(self.sd), DRAWS))
+            return self.sd * solve_triangular(self.factor[0], normal, trans="T", lower=True).T
         prior, noise = (rng.standard_normal((size, DRAWS)) for size in self.a.shape[::-1])
         return self.sd * (prior - self._ridge(self.a @ prior + noise)).T

@@ -11,12 +11,12 @@ from scipy.special import ndtri
 
 from dfa4sil.analysis.checks import check_fit
 from dfa4sil.analysis.outcomes import histories
-from dfa4sil.analysis.outcomes.association import associate
+from dfa4sil.analysis.outcomes.association import associate, ratios_as_text
 from dfa4sil.analysis.outcomes.courses import Views
 from dfa4sil.analysis.outcomes.events import CAUSE, COMPETING, Endpoint, Events
 from dfa4sil.analysis.outcomes.features import LAST_VALUES, RISK_BLOCKS, check_use
 from dfa4sil.analysis.outcomes.landmarks import Ladder
-from dfa4sil.analysis.outcomes.model import FEWEST_EVENTS, OutcomeModel, by_subject
+from dfa4sil.analysis.outcomes.model import ENOUGH, FEWEST_EVENTS, OutcomeModel, by_subject
 from dfa4sil.analysis.outcomes.shrinkage import DRAWS
 from dfa4sil.analysis.outcomes.validation import Validation, validate
 from dfa4sil.errors import Dfa4silError
@@ -30,8 +30,6 @@ from dfa4sil.study.binning import known_times
 from dfa4sil.study.landmark import subject_times
 from dfa4sil.study.wording import as_names, count, quote, warn
 
-# The usual rule of thumb for events to each coefficient, and for subjects behind an estimate.
-_ENOUGH = 10
 _SUBJECTS_AT_ONCE = 2000
 _TABLES = ("coefficients", "proportional_hazards")
 
@@ -59,8 +57,8 @@ def survival(
         entry: When each subject came under observation. None is at risk before a first visit.
         adjust: Covariates. One that changes by visit is carried forward.
         use: What `risk` may use besides those. The default is all of "factors"; "levels", each
-            biomarker's own; "extremes", their squares; and "gaps", how uncertain each level is,
-            which tells how lately it was measured.
+            biomarker's own; "extremes", their squares; "gaps", how uncertain each level is,
+            which tells how lately it was measured; and "slopes", where the factors are heading.
         level: The probability within the intervals of `coefficients`.
     """
     check_fit(fit)
@@ -68,13 +66,7 @@ def survival(
     endpoint = Endpoint.of(fit.study, time, event, cause, competing, entry)
     names = [] if adjust is None else list(dict.fromkeys(as_names(adjust)))
     histories.check_blind(fit, [time, event], names)
-    settings: dict[str, Any] = {
-        "time": time,
-        "event": event,
-        "cause": endpoint.cause,
-        "entry": entry,
-    }
-    settings |= {"competing": endpoint.competing, "adjust": names, "level": float(level)}
+    settings = attrs.asdict(endpoint) | {"adjust": names, "level": float(level)}
     model = Survival(fit, settings | {"use": check_use(use, RISK_BLOCKS)})
     model._associate()
     for note in model.notes:
@@ -124,18 +116,15 @@ class Survival(OutcomeModel):
 
     def _associate(self) -> None:
         fit, events, settings = self.fit, self._events, self.settings
-        self.coefficients, self.proportional_hazards = associate(
+        self.coefficients, self.proportional_hazards, doubts = associate(
             fit, events, settings["adjust"], settings["level"]
         )
-        self.notes, found, tests = (
-            list(events.notes),
-            len(events.times()),
-            self.proportional_hazards,
-        )
-        if found < _ENOUGH * len(self.coefficients):
+        self.notes = [*events.notes, *doubts]
+        found, tests = len(events.times()), self.proportional_hazards
+        if found < ENOUGH * len(self.coefficients):
             self.notes.append(
                 f"There are few events of {quote(self.outcome)}: {found}, for "
-                f"{count(len(self.coefficients), 'hazard ratio')}. With under {_ENOUGH} for each, "
+                f"{count(len(self.coefficients), 'hazard ratio')}. With under {ENOUGH} for each, "
                 "they tend to be too large, and their intervals are rough."
             )
         if tests["p"].iloc[-1] < 0.01:
@@ -153,7 +142,7 @@ class Survival(OutcomeModel):
 
     def __repr__(self) -> str:
         events, table = self._events, self.coefficients
-        shown = np.exp(table[["estimate", "lower", "upper"]]).assign(p=table["p"])
+        shown = ratios_as_text(table).assign(p=table["p"])
         shown = shown.rename(columns={"estimate": "hazard ratio"}).rename_axis(None)
         rivals = len(events.times(COMPETING))
         title = f"Survival model of {self.outcome}: {count(len(events.times()), 'event')}"
@@ -186,7 +175,7 @@ class Survival(OutcomeModel):
                 f"is {stops.max():g}, and nobody was followed for over "
                 f"{(events.stop - events.start).max():g}. Shorten the horizon."
             )
-        if (left := int((stops >= end - hair).sum())) < _ENOUGH:
+        if (left := int((stops >= end - hair).sum())) < ENOUGH:
             warn(f"The horizon is near the end of follow-up: {span}, with {left} still at risk.")
         if at.max() > (last := known_times(self.fit.study).max()) + horizon:
             warn(
@@ -209,9 +198,13 @@ class Survival(OutcomeModel):
                 such a history. It is NaN, as the estimate is, for one with no visit by `at`.
         """
         tails, history = probabilities(level)[1:], self._read(history)
+        if isinstance(at, str) and at in (self._endpoint.time, self._endpoint.event):
+            raise Dfa4silError(f"{quote(at)} is the outcome, so at= would give it away.")
         times = subject_times(history, at)
         horizon = self._check_reach(times, horizon)
         seen, kept = self._visible(history, times, f"at={at}")
+        if (soonest := times[kept].min()) < (entry := self._events.start.min()) - horizon:
+            warn(f"at={soonest:g} is long before the model's subjects were at risk, at {entry:g}.")
         views, ladder, bounds = Views.whole(seen, times[kept]), self._ladder(horizon), []
         for first in range(0, seen.n_subjects, _SUBJECTS_AT_ONCE):
             rows = np.arange(seen.n_subjects)[first : first + _SUBJECTS_AT_ONCE]
@@ -239,7 +232,7 @@ class Survival(OutcomeModel):
         if at is None:
             usual = np.quantile(visits, [0.25, 0.5, 0.75], method="inverted_cdf")
             usual = np.ceil(usual / step - 1e-9) * step
-            landmarks = np.unique(usual[usual < np.median(times)].round(12))
+            landmarks = np.unique(usual[usual < np.median(times)].round(12)) + 0.0
             landmarks = landmarks if len(landmarks) else self._events.start.min(keepdims=True)
         else:
             landmarks = np.unique(as_times(at, "at"))
@@ -283,7 +276,8 @@ class Survival(OutcomeModel):
             executor: A `concurrent.futures.Executor` or a Dask client, in their place.
             progress: Whether to show a bar on a terminal or in a notebook.
         """
-        study = None if study is None else self._read(study)
+        if study is not None:
+            self._endpoint.check_labels(study := self._read(study))
         events = self._events if study is None else self._endpoint.read(study)
         landmarks, horizon = self._question(events, at, horizon)
         for s in landmarks:
@@ -298,7 +292,12 @@ class Survival(OutcomeModel):
                 )
         running = {"workers": workers, "executor": executor, "progress": progress}
         asked = {"at": landmarks.tolist(), "horizon": horizon}
-        notes = [] if study is None else events.notes
+        notes = [] if study is None else list(events.notes)
+        if (fewest := min(_cases(events, s, horizon) for s in landmarks)) < ENOUGH:
+            notes.append(
+                f"One landmark has only {count(fewest, 'event')} within the horizon, so its "
+                "measures are rough, and their intervals too narrow."
+            )
         return validate(self, study, asked, events.status, notes, folds, seed, level, running)
 
     def _held_out(self, study: Study, **asked: Any) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from dfa4sil.analysis.outcomes import measures
+from dfa4sil.analysis.outcomes import histories, measures
 from dfa4sil.analysis.outcomes.model import OutcomeModel
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.inference.checkpoint import Checkpoint
@@ -118,11 +118,13 @@ def validate(
                 "Folds", in_a_fold, tasks, short=True
             )
         parts = [pd.DataFrame(part).assign(fold=int(f) + 1) for f, part in found.items()]
-        table, notes = pd.concat([part for part in parts if len(part)]), dealt.doubts
+        table, notes = pd.concat([part for part in parts if len(part)]), [*notes, *dealt.doubts]
         how = f"{len(tasks)}-fold cross-validation"
     else:
         table, how = model._held_out(study, **asked), "Another cohort"
         notes = [*notes, *_overlap(fit.study, study)]
+        if seen := histories.visible(fit, study, np.full(study.n_subjects, np.inf)):
+            notes += histories.check_range(fit, seen, model.settings["adjust"])
     scored = study or fit.study
     places = pd.Index(scored.subjects).get_indexer(table["subject"])
     order = np.argsort(places, kind="stable")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dfa4sil.analysis import Predictor, Survival, Validation
+from dfa4sil.analysis.outcomes.association import ratios_as_text
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots import outcomes
 from dfa4sil.plots.sections.section import Request, Section, interval, p_value
@@ -76,12 +77,13 @@ def _example(model: Survival) -> str:
 
 def _hazard_ratios(section: Section, model: Survival) -> None:
     table, k = model.coefficients, model.fit.n_factors
-    ratios = [interval(*row) for row in np.exp(table[["estimate", "lower", "upper"]]).to_numpy()]
+    ratios = ["{} ({} to {})".format(*row) for row in ratios_as_text(table).to_numpy()]
     section.by_factor["Hazard ratio"] = ratios[:k]
     clear = np.flatnonzero((table["lower"] * table["upper"]).to_numpy()[:k] > 0)
     parts = [f"{ratios[a]} for factor {a + 1}" for a in clear]
     section.findings.append(
         f"One SD more multiplies the hazard of {model.outcome} by {', and '.join(parts)}."
+        + " Read the notes under Outcome before you report that." * bool(model.notes)
         if parts
         else f"No factor is clearly related to the hazard of {model.outcome}."
     )

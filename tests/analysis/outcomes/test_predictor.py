@@ -90,6 +90,8 @@ def test_time_is_predicted_without_being_seen():
     )
     with pytest.raises(Dfa4silError, match="until= would give away"):
         analysis.predictor(fit, "time", until=10)
+    with pytest.raises(Dfa4silError, match=r"'left' restates the time .* adjust= names it"):
+        analysis.predictor(fit, "time", adjust="left")
 
 
 @pytest.mark.parametrize(
@@ -109,6 +111,15 @@ def test_faults_are_named(outcome, options, message):
     more = {"site": np.resize(list("abc"), 160), "rare": np.arange(160) < 3, "one": 1}
     with pytest.raises(Dfa4silError, match=message):
         analysis.predictor(with_covariates(cohort_fit(), **more), outcome, **options)
+
+
+def test_another_cohort_s_new_labels_and_few_cases_are_noted():
+    table = raw_table(5, 20)
+    table["ward"] = np.select([table["age"] > 5, table["age"] > 0], ["ICU", "icu"], "general")
+    with pytest.warns(Dfa4silWarning):
+        notes = analysis.predictor(cohort_fit(), "ward", until=0).validate(read(table)).notes
+    assert "never saw 'ICU' in 'ward'" in notes[0]
+    assert "One side of 'ward = icu' has only" in notes[1]
 
 
 def test_subjects_with_no_outcome_are_left_out_and_named():

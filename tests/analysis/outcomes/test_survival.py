@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import xarray as xr
 import dfa4sil
 from dfa4sil import Dfa4silError, Dfa4silWarning, analysis
 from dfa4sil.analysis.outcomes.courses import Views, factors
+from dfa4sil.analysis.outcomes.measures import auc, known_at
 from dfa4sil_plugins.means import Trend
 from events import (
     DESIGN,
@@ -15,13 +18,15 @@ from events import (
     raw_table,
     read,
     robust_fit,
+    true_risks,
     with_covariates,
 )
 from support import quick_fit
 
 
 def survival(fit, **options):
-    return analysis.survival(fit, "event_time", "event", **{"cause": 1, "competing": 2} | options)
+    usual = {"time": "event_time", "event": "event", "cause": 1, "competing": 2}
+    return analysis.survival(fit, **usual | options)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +57,13 @@ def test_risks_under_competing_events_are_calibrated(large):
     measures = found.measures["estimate"]
     assert measures["observed_to_expected"] == pytest.approx(1, abs=0.1)
     assert measures["calibration_slope"] == pytest.approx(1, abs=0.2)
-    assert measures["auc"] > 0.62
+    for at, rows in found.predictions.groupby("at"):
+        # No risk from these visits can do better than the true one, on average.
+        truth = true_risks(study, at, 20)[rows["subject"]].to_numpy()
+        assert np.abs(rows["estimate"] - truth).mean() < 0.3 * np.abs(truth - truth.mean()).mean()
+        ends = rows["time"].to_numpy(), rows["status"].to_numpy(), at + 20
+        cases, weights = known_at(np.ones((1, len(rows))), *ends)
+        assert found.by_landmark.loc[(at, "auc"), "estimate"] > auc(weights, cases, truth) - 0.015
     assert naive.mean() > 1.05 * found.predictions.query("at == 0")["estimate"].mean()
 
 
@@ -183,6 +194,9 @@ def changed(name, subject, value):
         ({}, {"entry": "score"}, r"'event_time' comes before 'score' for .* \('s001'"),
         ({}, {"adjust": "event_time"}, "'event_time' is the outcome, but adjust= names it"),
         ({}, {"adjust": "agee"}, "no covariate 'agee'. Did you mean 'age'"),
+        ({}, {"entry": np.int64(3)}, "'event_time' comes before '3"),
+        ({}, {"time": 30}, "time= names the covariate that says when"),
+        ({}, {"time": "event"}, "not 'event' and 'event'"),
         ({}, {"use": "level"}, "use='level' is not known"),
     ],
 )
@@ -197,7 +211,9 @@ def test_terms_with_no_estimate_are_named():
     fit = with_covariates(
         cohort_fit(), months=12 * table["age"], safe=table["event"] == 0, one=1.0, site="a"
     )
+    fit = with_covariates(fit, factor1=table["age"])
     for adjust, message in [
+        ("factor1", "a row 'factor1' already"),
         (["age", "months"], "'age', 'months' are collinear"),
         ("safe", r"'safe\[True\]' has no finite estimate"),
         ("one", "'one' does not vary"),
@@ -225,8 +241,37 @@ def test_notes_name_the_subject_or_the_cause():
         assert words in repr(model)
 
 
+def test_times_in_another_unit_are_noted_and_a_small_ratio_is_legible():
+    table = cohort_fit().study.covariates
+    with pytest.warns(Dfa4silWarning, match="Check that 'event_time' is in their unit"):
+        survival(with_covariates(cohort_fit(), event_time=24 * table["event_time"]))
+    with quietly():
+        model = survival(with_covariates(cohort_fit(), days=365 * table["age"]), adjust="days")
+    shown = next(line for line in repr(model).splitlines() if line.startswith("days")).split()
+    assert float(shown[2]) < float(shown[1]) < float(shown[3])
+
+
+def test_a_history_in_other_units_or_labels_is_noted():
+    model, table = cohort_model(), raw_table(5, 40)
+    with warnings.catch_warnings(action="error", category=Dfa4silWarning):
+        model.risk(read(table), 6, 5)
+    other = read(table.assign(g002=1000 * table["g002"], age=365 * table["age"]))
+    with pytest.warns(Dfa4silWarning, match="values of 'g002', 'age' are beyond the range"):
+        model.risk(other, 6, 5)
+    with pytest.warns(Dfa4silWarning):
+        notes = model.validate(other, at=6, horizon=4).notes
+    assert "'g002', 'age' are beyond" in notes[-1]
+    assert "events within the horizon, so its measures are rough" in notes[0]
+    with pytest.raises(Dfa4silError, match="event is '1' in 'event', which here holds 'a', 'b'"):
+        model.validate(read(table.assign(event=np.where(table["event"] == 1, "a", "b"))))
+
+
 def test_what_a_risk_cannot_answer_is_said():
     model, table = cohort_model(), raw_table(5, 10)
+    with pytest.raises(Dfa4silError, match="'event_time' is the outcome, so at="):
+        model.risk(read(table), "event_time", 1)
+    with pytest.warns(Dfa4silWarning, match="at=-95 is long before"):
+        model.risk(read(table.assign(time=table["time"] - 100)), -95, 5)
     with pytest.raises(Dfa4silError, match=r"beyond follow-up: at=12 with horizon=20 ends at 32"):
         model.risk(read(table), 12, 20)
     with pytest.raises(Dfa4silError, match="horizon"):
