@@ -10,6 +10,7 @@ import dfa4sil
 import false_claims as claims
 from dfa4sil import Dfa4silError, Dfa4silWarning
 from dfa4sil.analysis import associate, group_trajectories
+from dfa4sil.analysis.tests import association
 from dfa4sil.analysis.tests.regression import Regression
 from dfa4sil.analysis.tests.responses import Biomarkers, Factors
 from dfa4sil.cli import main
@@ -301,7 +302,7 @@ def test_visits_that_depend_on_illness_raise_a_doubt(older):
 
 
 @pytest.mark.parametrize("likelihood", ["student_t", "counts", "censored"])
-def test_every_likelihood_gives_the_latent_effect(likelihood):
+def test_every_likelihood_gives_the_latent_effect(likelihood, monkeypatch):
     table, rng = claims.older_arm(2, n=100, gap=0)[0], np.random.default_rng(0)
     names = [f"b{g}" for g in range(20)]
     plain = associate(quiet_fit(claims.as_study(table), **ROBUST), "arm", "biomarkers").coefficients
@@ -318,6 +319,24 @@ def test_every_likelihood_gives_the_latent_effect(likelihood):
     assert np.polyfit(plain["estimate"], found["estimate"], 1)[0] == pytest.approx(1, abs=0.12)
     assert (found["se"] / plain["se"]).median() == pytest.approx(1.05, abs=0.15)
     assert associate(fit, "arm").tests["p"].min() < 0.01
+    # Pseudo-values must keep the covariance that they were found under.
+    monkeypatch.setattr(association, "with_own_intercepts", lambda one, _: (one.values, one.design))
+    kept = associate(fit, "arm", "biomarkers").coefficients
+    assert np.allclose(kept["estimate"], found["estimate"]) == (likelihood != "student_t")
+
+
+@pytest.mark.slow
+def test_random_labels_are_seldom_significant_for_rare_counts():
+    table, rng = claims.older_arm(0, n=80, gap=0, effect=0)[0], np.random.default_rng(0)
+    names = [f"b{g}" for g in range(20)]
+    values = np.tile(table[names], 3) + 2.5 * rng.normal(size=(len(table), 60))
+    counts = pd.DataFrame(rng.poisson(np.exp(values - 3))).add_prefix("b")
+    study = claims.as_study(table[["subject", "time"]].join(counts).assign(age=1.0))
+    fit, p = quiet_fit(study, **ROBUST, likelihood=Counts(depth="age")), []
+    for _ in range(10):
+        labels = {name: rng.permutation(80) < 40 for name in "wxyz"}
+        p += list(associate(with_columns(fit, **labels), "w + x + y + z", "biomarkers").tests["p"])
+    assert 0.025 < np.mean(np.less(p, 0.05)) < 0.075
 
 
 def test_the_command_line(older, tmp_path, monkeypatch, capsys):

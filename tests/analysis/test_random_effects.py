@@ -26,7 +26,8 @@ def test_a_balanced_design_gets_the_split_plot_analysis():
     rng, units = np.random.default_rng(0), np.arange(200).repeat(4)
     design = np.c_[np.ones(800), units % 2 - 0.5, np.tile([-1, 1], 400)]
     values = rng.normal(size=(1, 800)) + 0.5 * rng.normal(size=200)[units]
-    mended = regression(*with_own_intercepts(regression(values, design, units)), units)
+    first = regression(values, design, units)
+    mended = regression(*with_own_intercepts(first, np.zeros(1, bool)), units)
     contrasts = np.eye(3)[:, 1:]
     se = np.linalg.norm(mended.estimate(contrasts).expected, axis=1)[0]
     means = values.reshape(200, 4).mean(axis=1)
@@ -39,7 +40,7 @@ def test_a_balanced_design_gets_the_split_plot_analysis():
 def test_single_visits_are_left_as_they_are():
     values, design = np.random.default_rng(0).normal(size=(3, 30)), np.c_[np.ones(30), range(30)]
     plain = regression(values, design, np.arange(30))
-    np.testing.assert_allclose(with_own_intercepts(plain)[0], values, atol=1e-9)
+    np.testing.assert_allclose(with_own_intercepts(plain, np.zeros(3, bool))[0], values, atol=1e-9)
     np.testing.assert_allclose(model_freedom(plain, [np.eye(2)])[0], 28)
 
 
@@ -71,6 +72,15 @@ def test_moderated_errors_keep_their_level_where_subjects_have_own_slopes(slopes
         freedom.append(found.freedom.mean())
     assert 0.03 < np.mean(rates) < 0.07
     assert np.mean(freedom) > 40
+
+
+def test_moderation_does_not_hide_a_small_groups_larger_variance():
+    rng, small, rates = np.random.default_rng(0), np.arange(20) < 5, []
+    for _ in range(300):
+        values = (rng.normal(size=(30, 20)) + 0.7 * rng.normal(size=20)) * np.where(small, 2, 1)
+        found = regression(values, np.c_[np.ones(20), small], np.arange(20))
+        rates.append(significant(found.estimate(np.eye(2)[:, 1:]).moderated(np.array([18]), False)))
+    assert np.mean(rates) < 0.095
 
 
 def test_sampling_weights_give_the_weighted_mean_and_its_error():

@@ -116,15 +116,19 @@ def _estimates(
     columns = np.hstack([design.columns / scale, *nuisance])
     m, fit = columns.shape[1], responses.fit
     prior = np.diag(np.where(np.arange(m) < len(scale), _FLAT, 1 / adjusting.NUISANCE_SD))
+    held = np.zeros(len(responses.names), dtype=bool)
     if isinstance(responses, Biomarkers) and not responses.cells.gaussian:
         settle_sites(responses, design.visits, columns, prior)
+        # These pseudo-values hold the estimates, and are right only under their own covariance.
+        for hidden in responses.cells.hidden:
+            held[hidden.columns] = True
     weights = adjusting.visit_weights(fit, design.visits)
     # A model's variance knows of no weights, and too little of clusters, to moderate a sandwich.
     plain = isinstance(responses, Biomarkers) and contents(fit).clusters is None and weights is None
     coefficients, found, most = np.eye(m)[:, design.tested] / scale[design.tested], [], []
     for which in responses.pieces(columns.size):
         first = Regression(*responses.whitened(design.visits, which, columns), prior, units)
-        tables = with_own_intercepts(first)
+        tables = with_own_intercepts(first, held[which])
         regression = Regression(*tables, prior, units, weights)
         if design.curve and not any(TIME in parts for parts in design.parts.values()):
             course = shrunken_course(regression, design.curve, design.tested)

@@ -32,11 +32,12 @@ def _information(regression: Regression) -> tuple[Array, Array]:
     return np.moveaxis(np.array([[regression.left, both], [both, own]]), -1, 0), sizes
 
 
-def with_own_intercepts(regression: Regression) -> tuple[Array, Array]:
+def with_own_intercepts(regression: Regression, held: np.ndarray) -> tuple[Array, Array]:
     """The values and the design, whitened again for the intercepts' variance given the covariates.
 
     The fit saw no covariates, so its covariance holds all that they explain, and no cluster's
-    effect. One scoring step of REML from there mends both (Rao's MINQUE).
+    effect. One scoring step of REML from there mends both (Rao's MINQUE). The responses that are
+    `held` stay as they are.
     """
     design, units, residuals = regression.design, regression.clusters, regression.residuals
     information, sizes = _information(regression)
@@ -50,7 +51,7 @@ def with_own_intercepts(regression: Regression) -> tuple[Array, Array]:
     sizes = np.maximum(sizes, 1e-100)
     change = b / np.maximum(a, 0.1 * squares[:, :1] / len(units) + 1e-100)
     change = np.maximum(change, (_LEAST_LEFT - 1) / sizes.max(axis=1, keepdims=True))
-    taken = (1 - (1 + change * sizes) ** -0.5) / sizes
+    taken = (1 - (1 + change * sizes) ** -0.5) / sizes * ~held[:, None]
     table = np.dstack([regression.values, design])
     table -= design[..., :1] * (taken[..., None] * _unit_sums(table, design, units))[:, units]
     return table[..., 0], table[..., 1:]

@@ -18,6 +18,8 @@ from dfa4sil.interfaces import Array, Integers
 
 # The standard deviation of the logarithm of the factor by which a wrong model's variance errs.
 _WRONG_BY = 0.5
+# A variance that is too small by this share makes a test at 5% one at 6%.
+_MOST_MOVE = 0.08
 
 
 @attrs.frozen(eq=False)
@@ -77,7 +79,7 @@ class Estimates:
 
         A sandwich is noisy, but its ratio to the expected variance is much alike in all biomarkers.
         The spread of the ratios beyond chance says how alike, as a prior's degrees of freedom.
-        Those count only as far as the usual ratio is known, and give at most `most` in all.
+        Those count only as far as the biomarkers are independent, and give at most `most` in all.
         """
         own, expected = ((x**2).sum(axis=1) + 1e-300 for x in (self.errors, self.expected))
         ratios, freedom, r = own / expected, self.freedom, 1
@@ -93,8 +95,8 @@ class Estimates:
                 ratio, df = ratios[known, j], freedom[known, j]
                 excess = np.log(ratio).var(ddof=1) - polygamma(1, r * df / 2).mean()
                 others = df.mean() * max(_independent(self.errors[known, :, j]) - 1, 1e-9)
-                usual[:, j], error = _usual_ratio(np.average(ratio, weights=df), 2 / others)
-                prior[known, j] = 2 / (max(excess, 0.0) + error)
+                prior[known, j] = 1 / (max(excess, 0.0) / 2 + 1 / others)
+                usual[:, j] = _usual_ratio(np.average(ratio, weights=df), 2 / others)
         share = prior / (prior + freedom + 1e-300)
         parts = (
             self.errors * np.sqrt(1 - share)[:, None],
@@ -124,16 +126,16 @@ class Estimates:
         return left * (1 - x) / (r * np.maximum(x, 1e-300)), left, p
 
 
-def _usual_ratio(seen: float, noise: float) -> tuple[float, float]:
-    """Its estimate and the variance of its logarithm, from a mean whose logarithm has this noise.
+def _usual_ratio(seen: float, noise: float) -> float:
+    """From a mean of ratios whose logarithm has the variance `noise`.
 
-    Beforehand, the expected variance is as likely to be right as not. So a ratio that is within
-    chance of 1 counts for little, and one that is beyond it counts in full.
+    Beforehand, the expected variance is as likely to be right as not, so a ratio within chance of
+    1 moves towards it. A small study cannot tell a wrong model, so the move is limited, as by
+    Efron and Morris (1971).
     """
     kept, log = _WRONG_BY**2 / (_WRONG_BY**2 + noise), np.log(seen)
     wrong = expit((kept * log**2 / noise + np.log1p(-kept)) / 2)
-    error = wrong * kept * (noise + (1 - wrong) * kept * log**2)
-    return np.exp(wrong * kept * log), error
+    return seen * np.exp(np.clip((wrong * kept - 1) * log, -_MOST_MOVE, _MOST_MOVE))
 
 
 def _independent(errors: Array) -> float:
