@@ -1,5 +1,6 @@
 """The commands that relate a saved fit to an outcome."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,7 @@ from dfa4sil.cli.options import Reading, Running, given
 from dfa4sil.cli.outputs import claim
 from dfa4sil.cli.values import Codes, MaybeWhole, Names, Switch
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.study.wording import count
 
 if TYPE_CHECKING:
     from dfa4sil.analysis import Predictor, Survival
@@ -36,7 +38,7 @@ def survival(
     event: str,
     cause: Names = None,
     competing: Names = None,
-    entry: str | None = None,
+    entry: Time = None,
     adjust: Names = None,
     use: Names = None,
     figure: Path | None = None,
@@ -51,14 +53,14 @@ def survival(
         event: The covariate that says what happened then: 1 or 0, or labels.
         cause: The labels of the event.
         competing: The labels of events that rule it out. All others are censored.
-        entry: The covariate with the time at which each subject came under observation.
+        entry: When subjects came under observation: a time, or a covariate with each one's.
         adjust: Covariates to adjust for.
         use: What risks may use besides. Default: factors,levels,extremes,gaps,slopes.
         figure: A PNG, SVG or PDF file for the hazard ratios.
         overwrite: Replace files that exist.
     """
     _claim(output, figure, overwrite, [fit])
-    options = given(cause=cause, competing=competing, entry=entry, adjust=adjust, use=use)
+    options = given(cause=cause, competing=competing, entry=_time(entry), adjust=adjust, use=use)
     model = dfa4sil.analysis.survival(load_both(fit)[0], time, event, **options)
     _save(model, output)
     _draw(figure, "the hazard ratios", "hazard_ratios", model)
@@ -181,15 +183,17 @@ def predict(
     _for_survival(loaded, at=at, horizon=horizon, figure=figure)
     if loaded.kind == "survival" and None in (at, horizon):
         raise Dfa4silError("A risk needs --at, the landmark, and --horizon, how far to look ahead.")
+    if figure_of is not None and figure is None:
+        raise Dfa4silError("--figure-of chooses the subject of --figure. Give that too.")
     history = _read(loaded, table, reading, landmark)
+    subject = history.subjects[0] if figure_of is None else history.select([figure_of]).subjects[0]
     if loaded.kind == "survival":
         found = loaded.risk(history, landmark, horizon)
     else:
         found = loaded.predict(history, each_visit=loaded.settings["until"] is None)
     rows = found.to_dataframe().reset_index()
-    dfa4sil.analysis.write_csv(rows, output)
-    say(f"Saved {len(rows):,} predictions of {loaded.outcome}: {output}")
-    subject = history.subjects[0] if figure_of is None else figure_of
+    dfa4sil.analysis.write_csv(rows[["subject", *rows.columns.drop("subject")]], output)
+    say(f"Saved {count(len(rows), 'prediction')} of {loaded.outcome}: {output}")
     _draw(figure, "the risk by visit", "risk_over_time", loaded, history, subject, horizon=horizon)
 
 
@@ -276,4 +280,9 @@ def _read(model: Any, table: Path, reading: Reading, *needed: Any) -> "Study":
     reading = attrs.evolve(
         reading, **defaults, visit_covariates=reading.visit_covariates or by_visit or None
     )
+    # Unless they are named, a biomarker that happens to be constant here is dropped. A log-ratio
+    # needs its other parts too, and a table that lacks some biomarkers is read for what it has.
+    if reading.biomarkers is None and all(step.kind != "clr" for step in fitted.preparation):
+        with contextlib.suppress(Dfa4silError):
+            return attrs.evolve(reading, biomarkers=list(fitted.biomarkers)).read(table, *names)
     return reading.read(table, *names)

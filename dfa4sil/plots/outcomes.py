@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.checks import check_study
 from dfa4sil.analysis.outcomes.association import ratios_as_text
+from dfa4sil.analysis.outcomes.events import duration
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.plots import canvas
 from dfa4sil.results.naming import factor_label
@@ -25,8 +26,8 @@ _PARTS = {
     "levels": "level",
     "extremes": "extreme values",
     "gaps": "how lately measured",
-    "averages": "mean so far",
     "slopes": "slope",
+    "averages": "mean so far",
 }
 
 
@@ -96,7 +97,8 @@ def importance(
     ]
     axes.set_yticks(rows, labels)
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Share of the prediction's variance")
-    axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    axes.use_sticky_edges = False
+    axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:zg}%".replace("-", "−"))
     canvas.zero_line(axes, vertical=True)
     canvas.title(
         axes, f"{canvas.plain(model.outcome, 40)}: a higher level raises (+) or lowers (−) it"
@@ -155,7 +157,8 @@ def risk_over_time(
     )
     axes[0].vlines(risks.index, risks["lower"], risks["upper"], color=canvas.BLUE, linewidth=0.6)
     axes[0].plot(risks.index, risks["estimate"], "o-", color=canvas.BLUE, markersize=4)
-    axes[0].set(ylim=(0, min(1.02, 1.15 * risks["upper"].max())), ylabel=f"Risk within {horizon:g}")
+    axes[0].set_ylim(0, min(1.02, 1.15 * risks["upper"].max()))
+    axes[0].set_ylabel(f"Risk within {duration(own, horizon)}")
     axes[0].yaxis.set_major_formatter(ticker.PercentFormatter(1))
     name, outcome = canvas.plain(own.subjects[0], 20), canvas.plain(model.outcome, 30)
     canvas.title(axes[0], f"Subject {name}: {outcome}, from the visits so far, with 95% intervals")

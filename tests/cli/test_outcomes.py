@@ -25,12 +25,16 @@ def test_survival_gives_what_python_gives_and_the_other_commands_take_it_on(run)
     assert run("predict risk.nc new.csv --at 6 --horizon 10 -o risks.csv")[0] == 0
     expected = cohort_model().risk(read(raw_table(5, 80)), 6, 10)["estimate"]
     np.testing.assert_allclose(pd.read_csv("risks.csv")["estimate"], expected, atol=1e-6)
+    raw_table(5, 80).assign(g001=1.0).to_csv("flat.csv", index=False)
+    assert run("predict risk.nc flat.csv --at 6 --horizon 10 -o flat-risks.csv")[::2] == (0, "")
+    raw_table(5, 80).drop(columns="g001").to_csv("less.csv", index=False)
+    assert "lacks 'g001'" in run("predict risk.nc less.csv --at 6 --horizon 10 -o some.csv")[2]
     assert "needs --at" in run("predict risk.nc new.csv -o other.csv")[2]
     assert "beyond follow-up" in run("predict risk.nc new.csv --at 6 --horizon 99 -o o.csv")[2]
 
     status, out, _ = run("validate risk.nc new.csv --at 0,6 --horizon 10 -o scores.csv")
     assert status == 0
-    assert "Another cohort, on 80 subjects, at 0, 6, within 10" in out
+    assert "on 80 subjects, of the risk within 10 from the landmarks 0, 6." in out
     assert "auc" in set(pd.read_csv("scores.csv")["measure"])
 
 

@@ -77,15 +77,15 @@ def _doubts(
     if named:
         notes.append(
             f"The hazard follows {listing(named)} beyond what the factors explain, and the "
-            "factors' ratios absorb some of that. With each one's own deviation from the factors "
+            "factors' hazard ratios absorb some of that. With each such biomarker's own deviation "
             f"held fixed, they are {ratios(beta + shift)}."
         )
     if (unseen := unseen_variance(covariance[rows.event], beta).mean()) > 1:
         plain = solve(cox, x, np.zeros((len(x), 1, 1)), [""] * x.shape[1]).estimate
         notes.append(
-            "The ratios are for the true factors, and rest on a large correction for measurement "
-            f"error: at the events, the visits leave the log hazard uncertain by {unseen**0.5:.1f} "
-            f"(SD). For the factors as the visits estimate them, they are {ratios(plain)}."
+            "The hazard ratios rest on a large correction for measurement error: at the events, "
+            f"the visits leave the log hazard uncertain, with an SD of {unseen**0.5:.1f}. For the "
+            f"factors as the visits estimate them, with no correction, they are {ratios(plain)}."
         )
     return notes
 

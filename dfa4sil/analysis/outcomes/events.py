@@ -25,6 +25,14 @@ def who(study: Study, marked: np.ndarray) -> str:
     return f"{count(len(names), 'subject')} ({listing(names, 5)})"
 
 
+def duration(study: Study, length: float) -> str:
+    """'1096 days', where the time column is named for its unit."""
+    unit = study.time_column.lower().removesuffix("s")
+    unit = "day" if study.origins is not None else unit
+    named = unit in ("minute", "hour", "day", "week", "month", "year")
+    return f"{length:g}" + f" {unit}{'s' * (length != 1)}" * named
+
+
 def labels_of(column: pd.Series) -> np.ndarray:
     """A column's values as text, in which 1, 1.0 and True are alike. A gap is None."""
     if covariate_kind(column) == "boolean":
@@ -33,10 +41,12 @@ def labels_of(column: pd.Series) -> np.ndarray:
     return np.array([*map(as_identifier, values), None], dtype=object)[codes]
 
 
-def as_labels(given: Any) -> list[str]:
+def as_labels(given: Any, column: pd.Series) -> list[str]:
     """One value of a column, or several, as `labels_of` would give them."""
     given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
     values = [] if given is None else list(given) if np.ndim(given) else [given]
+    if covariate_kind(column) == "boolean":
+        values = [{"true": True, "false": False}.get(str(v).lower(), v) for v in values]
     return [as_identifier(int(v) if isinstance(v, bool | np.bool_) else v) for v in values]
 
 
@@ -73,15 +83,15 @@ class Endpoint:
 
     @classmethod
     def of(
-        cls, study: Study, time: str, event: str, cause: Any, competing: Any, entry: str | None
+        cls, study: Study, time: str, event: str, cause: Any, competing: Any, entry: Any
     ) -> Self:
         if not isinstance(time, str) or time == event:
             raise Dfa4silError(
                 f"time= names the covariate that says when follow-up ended, and event= another "
                 f"that says why; not {time!r:.40} and {event!r:.40}."
             )
-        held = sorted(set(labels_of(covariate(study, event))) - {None})
-        causes, rivals = as_labels(cause), as_labels(competing)
+        held = sorted(set(labels_of(column := covariate(study, event))) - {None})
+        causes, rivals = as_labels(cause, column), as_labels(competing, column)
         if not causes and not set(held) <= {"0", "1"}:
             raise Dfa4silError(
                 f"{quote(event)} holds {listing(held)}, and not only 0 and 1. Say which of them is "
@@ -96,7 +106,7 @@ class Endpoint:
         if both := set(causes or ["1"]) & set(rivals):
             raise Dfa4silError(f"{listing(both)} is given as the cause and as competing with it.")
         if entry is not None and not isinstance(entry, str):
-            return cls(time, event, causes or ["1"], rivals, float(subject_times(study, entry)[0]))
+            entry = float(subject_times(study, entry)[0])
         return cls(time, event, causes or ["1"], rivals, entry)
 
     def check_labels(self, study: Study) -> None:

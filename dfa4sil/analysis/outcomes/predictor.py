@@ -56,21 +56,21 @@ def predictor(
     """
     check_fit(fit)
     study, names = fit.study, [] if adjust is None else list(dict.fromkeys(as_names(adjust)))
-    line, cases = _line_in_time(study, outcome, until), as_labels(case)
+    line, cases = _line_in_time(study, outcome, until), list[str]()
     if line is None:
         if outcome in study.visit_covariates:
             raise Dfa4silError(
                 f"{quote(outcome)} changes from visit to visit, and an outcome other than time is "
                 "one value a subject. Make a covariate of its value at the visit that you mean."
             )
-        cases = _cases(covariate(study, outcome), cases)
+        cases = _cases(covariate(study, outcome), case)
         if until is None:
             raise Dfa4silError(
                 f"Say up to which time visits may predict {quote(outcome)}, as in "
                 f"until={study.times.min():g}. Later ones may already show the outcome."
             )
         subject_times(study, until)
-    elif until is not None or cases:
+    elif until is not None or case is not None:
         raise Dfa4silError(
             f"{quote(outcome)} is the time of the visits, which until= would give away and case= "
             "does not suit. Leave them out: each visit is then scored alone."
@@ -120,16 +120,17 @@ def _line_in_time(study: Study, outcome: str, until: Any) -> list[float] | None:
     return [float(start), float(slope)] if close else None
 
 
-def _cases(column: pd.Series, cases: list[str]) -> list[str]:
+def _cases(column: pd.Series, case: Any) -> list[str]:
     """The labels that count as 1, or none for a numeric outcome."""
     name, held = quote(column.name), sorted(set(labels_of(column)) - {None})
+    cases = as_labels(case, column)
     if unknown := [label for label in cases if label not in held]:
         raise Dfa4silError(f"case={quote(unknown[0])} is not in {name}, which has {listing(held)}.")
     if len(held) < 2:
         raise Dfa4silError(f"{name} is the same for every subject, so there is nothing to predict.")
     numeric = covariate_kind(column) == "number"
     if cases or len(held) == 2:
-        return cases or (as_labels(column.max()) if numeric else held[1:])
+        return cases or (as_labels(column.max(), column) if numeric else held[1:])
     if not numeric:
         raise Dfa4silError(f"{name} holds {listing(held)}. Say which to predict, with case=.")
     return []

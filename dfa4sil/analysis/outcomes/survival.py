@@ -41,7 +41,7 @@ def survival(
     *,
     cause: Any = None,
     competing: Any = None,
-    entry: str | None = None,
+    entry: str | float | None = None,
     adjust: Any = None,
     use: Any = None,
     level: float = 0.95,
@@ -54,7 +54,8 @@ def survival(
         event: What happened then: 1 for the event and 0 for none, or labels.
         cause: The label of the event, or several.
         competing: The labels of events that rule it out. All others are censored.
-        entry: When each subject came under observation. None is at risk before a first visit.
+        entry: When subjects came under observation: a time, or a covariate with each one's. None
+            is at risk before a first visit.
         adjust: Covariates. One that changes by visit is carried forward.
         use: What `risk` may use besides those. The default is all of "factors"; "levels", each
             biomarker's own; "extremes", their squares; "gaps", how uncertain each level is,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.analysis.outcomes import histories, measures
+from dfa4sil.analysis.outcomes.events import duration
 from dfa4sil.analysis.outcomes.model import OutcomeModel
 from dfa4sil.errors import Dfa4silError, Dfa4silWarning
 from dfa4sil.inference.checkpoint import Checkpoint
@@ -135,7 +136,8 @@ def validate(
 
     design = f"{how}, on {count(len(set(places)), 'subject')}"
     if asked:
-        design += f", at {', '.join(f'{s:g}' for s in asked['at'])}, within {asked['horizon']:g}"
+        design += f", of the risk within {duration(scored, asked['horizon'])} from the landmark"
+        design += f"{'s' * (len(asked['at']) > 1)} {', '.join(f'{s:g}' for s in asked['at'])}"
     design += f". The baseline is ridge regression on last values. Intervals are {level:.0%}."
     numeric = not asked and not model.settings["case"]
     scorer = _Scorer(table, units, asked.get("horizon"), numeric, level)

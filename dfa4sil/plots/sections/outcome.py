@@ -4,6 +4,7 @@ import numpy as np
 
 from dfa4sil.analysis import Predictor, Survival, Validation
 from dfa4sil.analysis.outcomes.association import ratios_as_text
+from dfa4sil.analysis.outcomes.events import duration
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.plots import outcomes
 from dfa4sil.plots.sections.section import Request, Section, interval, p_value
@@ -38,18 +39,21 @@ def outcome(asked: Request) -> Section:
     section, model, validation = Section("Outcome"), asked.outcome, asked.validation
     if model is None:
         return section
-    section.text(f"The outcome is {model.outcome}. This is for research, not clinical decisions.")
-    for note in model.notes:
-        section.text(note, "note")
-    horizon = None
+    title, horizon = repr(model).splitlines()[0], None
+    section.text(f"{title}. This is for research, not clinical decisions.")
     if isinstance(model, Survival):
         _hazard_ratios(section, model)
         horizon = validation.horizon if validation else model.usual_horizon
+    for note in model.notes:
+        section.text(note, "note")
     section.text("What carries the prediction", "heading")
-    within = "" if horizon is None else f"For the risk within {horizon:g}. "
+    within = (
+        "" if horizon is None else f"For the risk within {duration(model.fit.study, horizon)}. "
+    )
     section.figure(
         "Importance",
-        f"{within}Biomarkers that move together stand in for each other, so this is not a test.",
+        f"{within}Biomarkers that move together stand in for each other, so this is not a test. "
+        "A share below 0 offsets the others.",
         lambda: outcomes.importance(model, horizon=horizon),
     )
     if isinstance(model, Survival) and horizon is not None:
@@ -78,12 +82,14 @@ def _example(model: Survival) -> str:
 def _hazard_ratios(section: Section, model: Survival) -> None:
     table, k = model.coefficients, model.fit.n_factors
     ratios = ["{} ({} to {})".format(*row) for row in ratios_as_text(table).to_numpy()]
-    section.by_factor["Hazard ratio"] = ratios[:k]
+    section.by_factor["Hazard ratio"] = [
+        text.replace(" to ", "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}") for text in ratios[:k]
+    ]
     clear = np.flatnonzero((table["lower"] * table["upper"]).to_numpy()[:k] > 0)
     parts = [f"{ratios[a]} for factor {a + 1}" for a in clear]
     section.findings.append(
         f"One SD more multiplies the hazard of {model.outcome} by {', and '.join(parts)}."
-        + " Read the notes under Outcome before you report that." * bool(model.notes)
+        + " Read the model's notes before you report that." * bool(model.notes)
         if parts
         else f"No factor is clearly related to the hazard of {model.outcome}."
     )

@@ -104,6 +104,7 @@ def test_time_is_predicted_without_being_seen():
         ("score", {"until": "score"}, "'score' is the outcome, so until="),
         ("site", {"until": 0}, "holds 'a', 'b', 'c'. Say which to predict"),
         ("rare", {"until": 0}, "too few subjects on one side of 'rare = 1': 3"),
+        ("rare", {"until": 0, "case": "False"}, "one side of 'rare = 0': 3"),
         ("one", {"until": 0}, "'one' is the same for every subject"),
     ],
 )
