@@ -95,6 +95,21 @@ def test_a_biomarkers_estimate_is_generalised_least_squares(older):
     np.testing.assert_allclose(found.query("response == 'b1'")["estimate"], wanted[1:], atol=1e-5)
 
 
+def test_a_factors_error_holds_what_the_loadings_may_mix_in_from_another(older, monkeypatch):
+    def found(share):
+        mixing = np.zeros((40, 2, 2))
+        mixing[:, 1, 0] = share * (-1) ** np.arange(40)
+        monkeypatch.setattr(Factors, "mixing", mixing)
+        curves = group_trajectories(older, "arm", 10).sel(group="b", time=10)
+        return associate(older, "arm").coefficients, curves["difference_upper"].to_numpy()
+
+    assert 0 < np.abs(Factors(older).mixing).mean() < 0.1
+    (plain, narrow), (mixed, wide) = found(0.0), found(0.3)
+    real = plain["estimate"][0] ** 2 - plain["se"][0] ** 2
+    np.testing.assert_allclose(mixed["se"] ** 2 - plain["se"] ** 2, [0, 0.09 * real], atol=1e-9)
+    assert wide[1] > narrow[1] + 0.1
+
+
 def test_the_tables(older, tmp_path):
     found = associate(older, "arm * time + age")
     tests = found.tests.set_index(["response", "term"])

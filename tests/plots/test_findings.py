@@ -93,6 +93,7 @@ def test_the_findings_say_which_visits_were_left_out(trial, tmp_path, monkeypatc
     findings, _, rest = path.read_text("utf-8").partition("<nav>")
     assert findings.count("Left out 80 of 320 visits") == 1
     assert "missing for 80 visits" in rest
+    assert "In icu = 1 vs icu = 0, adjusted for crp" in findings
 
 
 def test_each_term_of_a_formula_is_told_as_clear_only_if_it_is(trial, say):

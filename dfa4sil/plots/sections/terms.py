@@ -105,7 +105,10 @@ def _worded(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
     term = rows["term"].iloc[0]
     label, suffixes = _parts(study, term, True)[0], rows["name"].str.removeprefix(term)
     if (suffixes == "").all():
-        return rows.assign(words=f"per unit of {label}")
+        binary = set(study.covariates_by_visit.get(label, pd.Series([])).dropna()) == {0, 1}
+        return rows.assign(
+            words=f"{label} = 1 vs {label} = 0" if binary else f"per unit of {label}"
+        )
     levels = suffixes.str.extract(r"^\[T\.(.*)\]$", flags=re.DOTALL)[0]
     if levels.isna().any():
         return rows.iloc[:0].assign(words="")
