@@ -97,7 +97,8 @@ def importance(
     ]
     axes.set_yticks(rows, labels)
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Share of the prediction's variance")
-    axes.use_sticky_edges = False
+    margin = 0.04 * (right.max() - left.min()) or 1.0
+    axes.set_xlim(left.min() - margin, right.max() + margin)
     axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:zg}%".replace("-", "−"))
     canvas.zero_line(axes, vertical=True)
     canvas.title(

@@ -59,7 +59,8 @@ def rows_of(study: Study, events: Events) -> Rows:
     who = np.r_[everyone, owners[early], np.repeat(everyone, len(ends))]
     when = np.r_[events.start, known[early], np.tile(ends, len(everyone))]
     inside = (events.start[who] <= when) & (when < stop[who])
-    keys = np.unique(who[inside] + 1j * when[inside])
+    keys = np.sort(who[inside] + 1j * when[inside], kind="stable")  # it merges three sorted runs
+    keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
     who, start = keys.real.astype(np.int64), keys.imag.copy()
     final, span = np.r_[who[1:] != who[:-1], True], np.searchsorted(ends, start, "right")
     views = attrs.evolve(Views.at(study, who, start), times=(start + ends[span]) / 2)
