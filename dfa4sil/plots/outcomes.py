@@ -41,6 +41,10 @@ def _factor_labels(model: Survival | Predictor) -> dict[str, str]:
     return {f"factor{a}": f"Factor {factor_label(model.fit, a)}" for a in factors}
 
 
+def _percent(share: float, _: int) -> str:
+    return f"{round(100 * share, 6):zg}%".replace("-", "−")
+
+
 def hazard_ratios(model: Survival, *, ax: Any = None) -> Figure:
     """Each factor's and covariate's hazard ratio, with its interval, on a log axis."""
     _check(model, Survival, "analysis.survival")
@@ -99,7 +103,7 @@ def importance(
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Share of the prediction's variance")
     margin = 0.04 * (right.max() - left.min()) or 1.0
     axes.set_xlim(left.min() - margin, right.max() + margin)
-    axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:zg}%".replace("-", "−"))
+    axes.xaxis.set_major_formatter(_percent)
     canvas.zero_line(axes, vertical=True)
     canvas.title(
         axes, f"{canvas.plain(model.outcome, 40)}: a higher level raises (+) or lowers (−) it"

@@ -46,11 +46,11 @@ def hospitals():
         print(f"scikit-learn's ridge: AUC {auc:.3f}", flush=True)
 
 
-def labour():
+def labour(seed):
     """Days to labour from one visit's proteins, in five folds of women."""
     table = omics.table("labour")
     model = dfa4sil.analysis.predictor(robust_fit(omics.as_study(table), 5), "time")
-    found = model.validate(workers=1)
+    found = model.validate(seed=seed, workers=1)
     fold = table["subject"].map(found.predictions.groupby("subject")["fold"].first())
     x, errors = table.iloc[:, 2:], []
     for held in fold.unique():
@@ -67,4 +67,5 @@ def labour():
 if __name__ == "__main__":
     with quietly():
         hospitals()
-        labour()
+        for seed in range(4):
+            labour(seed)

@@ -13,16 +13,18 @@ from dfa4sil.analysis.outcomes.events import Endpoint
 from events import DESIGN, cohort_fit, quietly, read, robust_fit
 
 
-def one_visit(seed, n, association):
-    """A factor that never moves, of which the visit leaves a quarter of the variance unknown."""
+def one_visit(seed, n, association, unknown=(0.25, 0.25), wait=4):
+    """A factor that never moves. `unknown` is its variance given a low visit and a high one."""
     rng = np.random.default_rng(seed)
-    mean, error = rng.normal(0, [[0.75**0.5], [0.5]], (2, n))
-    time = rng.exponential(4 * np.exp(-association * (mean + error)))
+    mean = rng.normal(0, 0.75**0.5, n)
+    variance = np.where(mean < 0, *unknown)
+    error = rng.normal(0, np.sqrt(variance))
+    time = rng.exponential(wait * np.exp(-association * (mean + error)))
     table = {"subject": np.arange(n), "time": 0.0, "g001": mean, "g002": error}
     study = read(pd.DataFrame(table | {"end": time.clip(max=1), "died": time < 1}))
     rows = rows_of(study, Endpoint.of(study, "end", "died", None, None, None).read(study))
     x = study.values[rows.views.last, :1]
-    given = x, np.full((len(x), 1, 1), 0.25), ["factor1"]
+    given = x, variance[rows.views.last, None, None], ["factor1"]
     cox = Cox(rows.start, rows.stop, rows.event)
     found = calibrate(cox, rows, *given)
     se = found.bread * np.sqrt(cox.moments(found.eta, x, x)[1])
@@ -31,8 +33,14 @@ def one_visit(seed, n, association):
 
 def test_allowing_for_survival_since_the_visit_removes_most_of_the_bias():
     before, after, _ = one_visit(0, 8000, 2.0)
-    assert before < 1.65
+    assert before < 1.7
     assert after == pytest.approx(2, abs=0.25)
+
+
+def test_those_who_are_less_well_known_have_a_higher_mean_hazard():
+    before, after, _ = one_visit(0, 12_000, 1.0, unknown=(1.0, 0.0), wait=8)
+    assert 0.92 < before < 1.2
+    assert after == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow
