@@ -41,7 +41,7 @@ def _factor_labels(model: Survival | Predictor) -> dict[str, str]:
     return {f"factor{a}": f"Factor {factor_label(model.fit, a)}" for a in factors}
 
 
-def _percent(share: float, _: int) -> str:
+def _percent(share: float, _: float) -> str:
     return f"{round(100 * share, 6):zg}%".replace("-", "−")
 
 

@@ -36,7 +36,9 @@ def test_later_visits_and_outcomes_change_nothing(predictions):
     for history in (read(tampered(table, 8)), bare, bare.prepare_like(cohort_fit().study)):
         for found, right in zip(predictions(history), expected, strict=True):
             xr.testing.assert_identical(found, right)
-    for found, right in zip(predictions(read(tampered(table, 5))), expected, strict=True):
+    with pytest.warns(Dfa4silWarning, match="beyond the range"):
+        seen = predictions(read(tampered(table, 5)))
+    for found, right in zip(seen, expected, strict=True):
         assert not np.allclose(found["estimate"], right["estimate"], atol=0.01)
 
 
