@@ -14,11 +14,12 @@ from dfa4sil.inference.checkpoint import Checkpoint
 from dfa4sil.inference.cost import Cost, check_memory
 from dfa4sil.inference.driver import Driver
 from dfa4sil.inference.gibbs.final_chains import Sampler
-from dfa4sil.inference.supplied import supplies_draws
+from dfa4sil.inference.supplied import is_scalable, supplies_draws
+from dfa4sil.inference.widths import width_for
+from dfa4sil.model.cliques import LONGEST_SHORT
 from dfa4sil.model.loadings.factor_roles import prepared
 from dfa4sil.model.observation.measurement import Measurement
-from dfa4sil.model.outcome import Refits
-from dfa4sil.model.segments import LONGEST_WHOLE, SEGMENT_VISITS
+from dfa4sil.model.outcome import Outcome, Refits
 from dfa4sil.model.specification import Model, Plugins, Specification
 from dfa4sil.results.assembly import assemble
 from dfa4sil.results.fit import Fit
@@ -54,7 +55,7 @@ class Plan:
         assert k is not None
         check_size(study, settings, k)
         measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
-        cost = Cost.of(study, k, plugins, measurement, _approximation(study, settings) is not None)
+        cost = _cost(study, settings, k, measurement)
         max_sweeps = settings.max_sweeps or budget.most_sweeps(study, k, cost.serial, draws)
         plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
         plugins.engine.check(plugins.prior, plugins.residual)
@@ -97,11 +98,13 @@ class Plan:
 
     @property
     def approximation(self) -> dict[str, Any] | None:
-        return _approximation(self.spec.study, self.settings)
+        if not (long := _long_series(self.spec.study, self.settings)):
+            return None
+        return {"subjects": long, "cliques": self.cost.width and attrs.asdict(self.cost.width)}
 
     def model(self, spec: Specification) -> Model:
         """For its own subjects, or for some of them."""
-        return spec.model(self.k, self.penalty, self.approximation is not None)
+        return spec.model(self.k, self.penalty, self.cost.width, is_scalable(spec.plugins.engine))
 
     def record(self) -> dict[str, Any]:
         """`Fit.settings`. Its plugins hold what they learnt from the study."""
@@ -117,59 +120,73 @@ def run_stages(
     resample: Callable[[Plan, Driver, np.random.Generator], Refits] | None = None,
 ) -> Fit:
     """The fit, without raising its warnings. `searches` chose k and λ, and are kept in it."""
-    spec, settings, engine = plan.spec, plan.settings, plan.spec.plugins.engine
+    spec, settings = plan.spec, plan.settings
     first, *rngs, last = np.random.default_rng(settings.seed).spawn(2 + settings.chains)
     with one_blas_thread(), Progress(settings.progress) as bar, ExitStack() as stack:
-        model = plan.model(spec)
-        loops = loops_used(model, engine, searches=plan.warm is None)
-        stack.enter_context(compile_ahead(loops, settings.workers))
-        driver = Driver(model, engine, settings.workers, bar, checkpoint, settings.time_limit)
-        source = driver.estimate(partial(start_any_size, model, engine, plan.warm, first))
-        if supplies_draws(engine):
-            outcome = driver.take_draws(source, plan.storage, reorder=settings.start is None)
-        else:
-            assert settings.max_sweeps is not None
-            sampler = Sampler(
-                source,
-                engine,
-                spec.plugins.alignment,
-                spec.plugins.mean.sampled,
-                settings.warmup,
-                plan.storage,
-                settings.max_sweeps,
-            )
-            cost = budget.sweep_cost(spec.study, plan.k, source.weighting.is_serial)
-            outcome = driver.sample(sampler, rngs, cost)
+        driver = Driver(spec.plugins.engine, settings.workers, bar, checkpoint, settings.time_limit)
+        outcome = _infer(plan, driver, first, rngs, stack)
         refits = resample(plan, driver, last) if resample and settings.resamples else None
         tree = assemble(spec, outcome, refits, plan.record(), searches or {})
         result = Fit(tree, spec.study, spec.plugins)
     if isinstance(settings.start, Fit) and plan.warm is not None:
-        return plan.warm.numbered_as(settings.start, result, model.roles)
+        return plan.warm.numbered_as(settings.start, result, outcome.roles)
     return result
 
 
+def _infer(
+    plan: Plan,
+    driver: Driver,
+    first: np.random.Generator,
+    rngs: list[np.random.Generator],
+    stack: ExitStack,
+) -> Outcome:
+    """The start, the engine and the chains, whose memory is free again once this returns."""
+    spec, settings, engine, model = plan.spec, plan.settings, driver.engine, plan.model(plan.spec)
+    loops = loops_used(model, engine, searches=plan.warm is None)
+    stack.enter_context(compile_ahead(loops, settings.workers))
+    source = driver.estimate(model, partial(start_any_size, model, engine, plan.warm, first))
+    if supplies_draws(engine):
+        return driver.take_draws(source, plan.storage, reorder=settings.start is None)
+    assert settings.max_sweeps is not None
+    sampler = Sampler(
+        source,
+        engine,
+        spec.plugins.alignment,
+        spec.plugins.mean.sampled,
+        settings.warmup,
+        plan.storage,
+        settings.max_sweeps,
+    )
+    cost = budget.sweep_cost(spec.study, plan.k, source.weighting.is_serial)
+    return driver.sample(sampler, rngs, cost)
+
+
 def check_size(study: Study, settings: Settings, k: int) -> None:
-    budget.check_size(study, k, _approximation(study, settings) is not None)
+    budget.check_size(study, k, _long_series(study, settings) > 0)
 
 
 def refit_memory(study: Study, settings: Settings, k: int) -> float:
     """An upper bound in bytes for one refit on any of these subjects, with its copy of them."""
     plugins = settings.plugins
     measurement = Measurement.of(study, plugins.likelihood, plugins.adjust)
-    cost = Cost.of(study, k, plugins, measurement, _approximation(study, settings) is not None)
+    cost = _cost(study, settings, k, measurement)
     chains = 1 if supplies_draws(plugins.engine) else settings.chains
     plugins = attrs.evolve(plugins, prior=prepared(plugins.prior, study.biomarkers, k))
     stored = _storage(study, k, plugins, measurement, chains, settings.draws).size
     return cost.memory(chains, 1, stored) + 3 * study.values.nbytes
 
 
-def _approximation(study: Study, settings: Settings) -> dict[str, Any] | None:
-    long = int(np.count_nonzero(np.diff(study.offsets) > LONGEST_WHOLE))
-    engine = settings.plugins.engine
-    able = engine.takes_segments and engine.deterministic and supplies_draws(engine)
-    if settings.exact or not (long and able):
-        return None
-    return {"name": "segments", "subjects": long, "visits": SEGMENT_VISITS}
+def _long_series(study: Study, settings: Settings) -> int:
+    """The number of those that may be approximated."""
+    may = is_scalable(settings.plugins.engine) and not settings.exact
+    return may * int(np.count_nonzero(np.diff(study.offsets) > LONGEST_SHORT))
+
+
+def _cost(study: Study, settings: Settings, k: int, measurement: Measurement) -> Cost:
+    width = width_for(np.diff(study.offsets), study.n_biomarkers, k)
+    return Cost.of(
+        study, k, settings.plugins, measurement, width if _long_series(study, settings) else None
+    )
 
 
 def _storage(

@@ -12,7 +12,8 @@ from dfa4sil.inference.chain import Chain, State
 from dfa4sil.interfaces import Hyperparameters
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
-from dfa4sil.model.ragged import Ragged, running_total
+from dfa4sil.model.indexing import running_total
+from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.specification import Model
 from dfa4sil_plugins.engines import StEM
 from dfa4sil_plugins.kernels import ConvolutionProcess
@@ -63,7 +64,10 @@ def as_study(table):
 
 
 def ragged_chain(rng, *, sizes=(1, 3, 3, 5, 2, 3), p=5, k=3, kernel=None, penalty=0.0, **plugins):
-    """A chain at a random point, with gaps, a shared pattern, a tie and a mean of two columns."""
+    """A chain at a random point, with gaps, a shared pattern, a tie and a mean of two columns.
+
+    Besides plugins, it takes a `width`, `weights` and the class of the `process`.
+    """
     offsets = running_total(np.array(sizes))
     times = np.concatenate([np.sort(rng.random(q)) for q in sizes])
     times[offsets[2] : offsets[3]] = times[offsets[1] : offsets[2]]
@@ -73,7 +77,9 @@ def ragged_chain(rng, *, sizes=(1, 3, 3, 5, 2, 3), p=5, k=3, kernel=None, penalt
     values[offsets[3] : offsets[4], 0] = np.nan
     covariance = Covariance(kernel or ConvolutionProcess(), k)
     design = np.stack([np.ones(len(times)), times], axis=1)
-    process = Process(Ragged(values, times, offsets), covariance, design, np.eye(2) / 25, penalty)
+    ragged, weights = Ragged(values, times, offsets, plugins.get("width")), plugins.get("weights")
+    kind = plugins.get("process", Process)
+    process = kind(ragged, covariance, design, np.eye(2) / 25, penalty, weights)
     prior, residual = plugins.get("prior", SpikeSlab()), plugins.get("residual", Intercept())
     loadings = rng.standard_normal((p, k)) * (rng.random((p, k)) < 0.6)
     variances = residual.initial(*rng.uniform(0.3, 1.0, (2, p)))

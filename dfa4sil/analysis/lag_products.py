@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.prediction.conditioning import Draw
+from dfa4sil.prediction.own_visits import Draw
 from dfa4sil.results.contents import Contents
 from dfa4sil.results.deviations import deviations
 

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from dfa4sil.analysis.checks import check_fit, generator
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array
-from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.conditioning import Conditioner
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.prediction import _chunks

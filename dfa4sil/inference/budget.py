@@ -40,8 +40,8 @@ class Storage:
         return cls(draws // thin, thin, np.float32, 4.0 * numbers * chains * (draws // thin))
 
 
-def check_size(study: Study, k: int, segmented: bool = False) -> None:
-    """If long series may be `segmented`, their visits have no limit."""
+def check_size(study: Study, k: int, cut: bool = False) -> None:
+    """If long series may be `cut`, their visits have no limit."""
     p, sizes = study.n_biomarkers, np.diff(study.offsets)
     most = min(p - 1, study.n_visits - 2, MOST_FACTORS)
     if most < 1:
@@ -54,7 +54,7 @@ def check_size(study: Study, k: int, segmented: bool = False) -> None:
             f"n_factors={k} is out of range. With {p} biomarkers and {study.n_visits} visits it "
             f"must be from 1 to {most}" + (", the limit." if most == MOST_FACTORS else ".")
         )
-    if sizes.max() > (allowed := most_visits(k)) and not segmented:
+    if sizes.max() > (allowed := most_visits(k)) and not cut:
         raise Dfa4silError(
             f"Subject {study.subjects[sizes.argmax()]!r} has {sizes.max()} visits; the limit with "
             f"{k} factors is {allowed}. Merge close visits with study.bin_times(width), or "

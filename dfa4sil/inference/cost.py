@@ -10,13 +10,15 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.budget import START_SUBJECTS, START_VISITS
-from dfa4sil.inference.supplied import supplies_draws
+from dfa4sil.inference.supplied import is_scalable, supplies_draws
 from dfa4sil.inference.variational.precisions import KEPT_NUMBERS
-from dfa4sil.interfaces import Array, Engine
+from dfa4sil.inference.widths import iteration_work, powers
+from dfa4sil.interfaces import Engine, Integers
 from dfa4sil.model.blocks import BLOCK_NUMBERS
+from dfa4sil.model.cliques import Width
+from dfa4sil.model.factors.streamed import SAMPLE_VISITS, worth_streaming
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.residuals.residual_precision import is_serial
-from dfa4sil.model.segments import segment_counts
 from dfa4sil.model.specification import Plugins
 from dfa4sil.runtime.memory import memory_available
 from dfa4sil.study import Study
@@ -32,59 +34,80 @@ class Cost:
     """What decides it.
 
     Attributes:
-        visits, series: The lengths of the series that are factored whole, and how many have each.
+        sizes: Each subject's number of visits.
+        width: That of the cliques, if long series are cut.
         serial: Whether a sampler holds each residual precision in full.
         tables: How many arrays of (visits, p) the likelihood needs at once.
+        part: The share of the subjects that is fitted.
     """
 
-    visits: Array
-    series: Array
+    sizes: Integers
+    width: Width | None
     p: int
     k: int
     engine: Engine
     serial: bool
     tables: float
-    longest_series: int
+    part: float = 1.0
 
     @classmethod
     def of(
-        cls, study: Study, k: int, plugins: Plugins, measurement: Measurement, segmented: bool
+        cls, study: Study, k: int, plugins: Plugins, measurement: Measurement, width: Width | None
     ) -> Self:
-        sizes = np.diff(study.offsets)
-        counts = segment_counts(sizes) if segmented else np.ones(len(sizes), dtype=np.int64)
-        tables = 10.0 if measurement.adjustment.terms or np.isnan(study.values).any() else 5.0
+        tables = 6.0 if measurement.adjustment.terms or np.isnan(study.values).any() else 4.0
         tables += 30 * bool(study.is_censored or measurement.unusual)
         serial = is_serial(plugins.residual) or measurement.by_pair(study)
-        lengths, series = np.ceil(sizes / counts), counts.astype(float)
-        return cls(
-            lengths, series, study.n_biomarkers, k, plugins.engine, serial, tables, sizes.max()
-        )
+        sizes = np.diff(study.offsets)
+        return cls(sizes, width, study.n_biomarkers, k, plugins.engine, serial, tables)
 
     def share(self, share: float) -> Self:
         """For that share of the subjects."""
-        return attrs.evolve(self, series=share * self.series)
+        return attrs.evolve(self, part=share * self.part)
 
     def _sum(self, power: int) -> float:
-        return float(self.series @ self.visits**power)
+        """Of that power of the sizes of the groups of visits that are factored whole."""
+        return self.part * float(powers(self.sizes, self.width, power).sum())
+
+    def _kernel(self, visits: float, squares: float, threads: int) -> float:
+        """The numbers that the factors' process needs for so many visits and their Σ size²."""
+        kk, longest = self.k**2, self._largest()
+        pairs, own = (squares + visits) / 2, 4 * threads * longest**2 * kk
+        if not (is_scalable(self.engine) and worth_streaming(visits, squares * kk)):
+            return 8 * squares * kk + 10 * pairs * kk + 24 * pairs + own
+        # The sample is of whole blocks, and so at least of whole subjects.
+        part = min((SAMPLE_VISITS + self.sizes.max()) / visits + self._block() / pairs, 1.0)
+        held = part * (8 * squares + 10 * pairs) * kk
+        # By pair there are the covariances, in single precision, and some tables of indices.
+        pairs *= 0.65 if self.width else 1.0
+        return held + pairs * (kk / 2 + 40) + visits * (3 * kk + 8 * self.k) + own
+
+    def _largest(self) -> float:
+        """The most visits that are factored whole."""
+        return float(min(self.sizes.max(), self.width.whole) if self.width else self.sizes.max())
+
+    def _block(self) -> float:
+        """The most pairs of visits in a block."""
+        own = (powers(self.sizes, self.width, 2) + self.sizes).max() / 2
+        return float(min(BLOCK_NUMBERS / (self.p + self.k**2) + own, self._sum(2)))
 
     def memory(self, chains: int, threads: int, stored: float) -> float:
         """An upper bound on the peak in bytes, beyond what the study and Python take already."""
-        p, kk, visits, longest = self.p, self.k**2, self._sum(1), self.visits.max()
-        pairs, matrices = (self._sum(2) + visits) / 2, self._sum(2) * kk
-        sampled = min(visits, START_VISITS + START_SUBJECTS * self.longest_series)
+        p, kk, visits, squares = self.p, self.k**2, self.part * self.sizes.sum(), self._sum(2)
+        pairs = (squares + visits) / 2
+        sampled = min(visits, max(START_VISITS, START_SUBJECTS * 2 * self.sizes.mean()))
+        sampled = min(visits, sampled + self.sizes.max())
         start = 8 * sampled * p + 4 * (self.k + 3) ** 2 * (2 * sampled + 2 * p)
-        kernel = 8 * matrices + 10 * pairs * kk + 24 * pairs + 4 * threads * longest**2 * kk
+        kernel = self._kernel(visits, squares, threads)
         # The start keeps several chains at once, each with its own inverses.
-        kernel += 4 * matrices * sampled / visits
+        kernel += 0.4 * self._kernel(sampled, squares * sampled / visits, 0)
         # The prior's components, for each loading, and each biomarker's quadratic.
         loadings = p * (100 * self.k + (8 + 4 * threads) * kk)
         steps = 0.0
         # An engine that draws in its iterations may take exact steps too, but few do.
         if self.engine.deterministic:
-            block = min(BLOCK_NUMBERS + longest * (longest + 1) / 2 * (p + kk), pairs * (p + kk))
-            steps += 3 * min(pairs * p, KEPT_NUMBERS) + 24 * threads * block
+            steps += 3 * min(pairs * p, KEPT_NUMBERS) + 24 * threads * self._block() * (p + kk)
         if not (self.engine.deterministic and supplies_draws(self.engine)):
-            chain = self.tables / 2 * visits * p + 2 * matrices + 2 * pairs * kk + p * kk
+            chain = self.tables / 2 * visits * p + 2 * squares * kk + 2 * pairs * kk + p * kk
             steps += (chains + 2) * (chain + self.serial * 4 * pairs * p)
         held = self.tables * visits * p + kernel + loadings + max(start, steps)
         return float(8 * held + 3 * stored + _FIRST_FIT_BYTES)
@@ -92,8 +115,7 @@ class Cost:
     def seconds(self, sweeps: int) -> float:
         """On one recent core, and only roughly: a hard start takes several times this."""
         p, k, visits = self.p, self.k, self._sum(1)
-        factors = 0.6 * self._sum(3) * k**3 + 60 * self._sum(2) * k * k
-        residuals = p * (self._sum(3) + (60 + k * k / 4) * self._sum(2))
+        factors, residuals = iteration_work(self._sum(2), self._sum(3), p, k)
         nanoseconds = _EXACT_ITERATIONS * (factors + residuals)
         if not self.engine.deterministic:
             nanoseconds = _SAMPLED_ITERATIONS * factors

@@ -59,7 +59,6 @@ class Driver:
         seconds: The time that each stage took in this process, and the engine's processor time.
     """
 
-    model: Model
     engine: Engine
     workers: int
     progress: Progress
@@ -102,7 +101,7 @@ class Driver:
         stop = None if self.stop is None else [bool(self.stop.converged), self.stop.reason]
         return {"source": snapshot(chain), "doubts": attrs.astuple(self.rotation), "stop": stop}
 
-    def estimate(self, start: Start) -> Chain:
+    def estimate(self, model: Model, start: Start) -> Chain:
         """Find a start, and run the engine to its end."""
         threads, saved = Threads(self.workers), self.checkpoint.saved
 
@@ -113,7 +112,7 @@ class Driver:
             self.progress.show("Finding a start")
             if "source" in saved:
                 chain, self.rotation = (
-                    restore(self.model, saved["source"]),
+                    restore(model, saved["source"]),
                     RotationCheck(*saved["doubts"]),
                 )
                 self.stop = saved["stop"] and Stop(*saved["stop"])
@@ -166,7 +165,7 @@ class Driver:
         )
         self.lap("chains")
         order = (
-            self.model.roles.by_strength(source.strengths())
+            source.model.roles.by_strength(source.strengths())
             if reorder
             else np.arange(source.process.k)
         )
@@ -192,7 +191,7 @@ class Driver:
             sweeps,
             thin,
             self.seconds,
-            self.model.roles,
+            source.model.roles,
             source.inflation(),
             order,
         )

@@ -86,7 +86,7 @@ def maximise(
     ascend, enough = _ascend_damped if process.costly else _ascend, tolerance
     for attempt in range(_MOST_STEPS):
         if mean.size:
-            precision, score = process.mean_equations(inverses, process.average(moments))
+            precision, score = process.best_mean(inverses, moments)
             change = np.linalg.solve(precision, score) - mean.ravel()
             if attempt and change @ precision @ change < 2 * enough:
                 break

@@ -139,7 +139,14 @@ class RunState:
         self.state = attrs.evolve(
             state, factors=state.factors / scale, loadings=state.loadings * scale
         )
-        self.factor_prior = FactorPrior.of(self.process, self.inverses, self.hyperparameters.mean)
+        self._factor_prior: FactorPrior | None = None
+
+    @property
+    def factor_prior(self) -> FactorPrior:
+        if self._factor_prior is None:
+            mean = self.hyperparameters.mean
+            self._factor_prior = FactorPrior.of(self.process, self.inverses, mean)
+        return self._factor_prior
 
     def information(self) -> Array:
         kernel = self.hyperparameters.kernel

@@ -12,6 +12,11 @@ def supplies_draws(engine: Engine) -> bool:
     return type(engine).final_draws is not Engine.final_draws
 
 
+def is_scalable(engine: Engine) -> bool:
+    """Whether a fit takes nothing but exact steps, which alone can work on cliques or stream."""
+    return engine.scalable and engine.deterministic and supplies_draws(engine)
+
+
 def supplied_draws(engine: Engine, chain: Chain, storage: Storage) -> dict[str, np.ndarray]:
     """As `Sampler.draws`, for one chain in which only the loadings and effects vary."""
     state, n = chain.state, storage.draws

@@ -27,19 +27,26 @@ class Engine(Plugin):
         samples_hyperparameters: Set it to True to have `resample` called in the final chains.
         deterministic: Set it to True if `step` draws nothing. The start then draws nothing
             either, so that the estimate does not depend on the seed.
-        takes_segments: Set it to True to be given each long series as several short ones, unless
-            the fit is `exact`. `Run.data` then has those for its subjects. Only the exact steps
-            take segments, so the engine must be `deterministic`, with `final_draws`.
+        scalable: Set it to True if the engine takes only the exact steps, and so is
+            `deterministic` with `final_draws`. Long series are then approximated, unless the fit
+            is `exact`, and a large study's M-step leans on a sample of its subjects.
     """
 
     kind: ClassVar[str] = "engine"
     samples_hyperparameters: ClassVar[bool] = False
     deterministic: ClassVar[bool] = False
-    takes_segments: ClassVar[bool] = False
+    scalable: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, run: Run) -> Stop | None:
         """One iteration. After the last, adopt the estimate and return a `Stop`."""
+
+    def rehearse(self, run: Run) -> bool:
+        """For a `scalable` engine: one iteration on a sample of a large study. True asks for more.
+
+        The steps on all subjects begin at the parameters that it leaves, with an empty `memory`.
+        """
+        return False
 
     def resample(self, run: Run, tuning: bool) -> None:
         """Adopt a new draw of the hyperparameters, after each sweep of each final chain.

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.ragged import Ragged, visit_pairs
-from dfa4sil.study.regression import Mask
+from dfa4sil.model.lag_knots import LagKnots
+from dfa4sil.model.ragged import Ragged
 
 # The numbers in one array of a block, unless a single subject has more.
 BLOCK_NUMBERS = 250_000
+# Lags that differ only by rounding error are one lag.
+_DIGITS = 13
 
 
 class Lags(NamedTuple):
@@ -25,36 +27,39 @@ class Lags(NamedTuple):
     Attributes:
         distinct: Each row's lag.
         rows: The row of each pair of visits.
-        free: Whether the row serves subjects whose level is ignored.
+        knots: For derivatives, if the table is long.
     """
 
     distinct: Array
     rows: Integers
-    free: Mask
+    knots: LagKnots | None
 
 
 class Block:
     """Some subjects' part of a `Ragged`.
 
     Attributes:
-        subjects, visits, pairs: Its place in the study's arrays.
-        offsets, pair_offsets: As in `Ragged`, counted from the block's start.
+        subjects, visits, pairs, groups: Its place in the study's arrays, and among its cliques.
+        own_pairs: The pairs within the study's cliques, up to its end.
+        cliques: Its own, with visits counted from the block's start.
         weights: How much each subject counts.
     """
 
     def __init__(self, ragged: Ragged, weights: Array, first: int, last: int) -> None:
         offsets, pairs = (x[first : last + 1] for x in (ragged.offsets, ragged.pair_offsets))
-        self.subjects = slice(first, last)
+        self.subjects, self.groups = slice(first, last), slice(*ragged.cliques.first[[first, last]])
         self.visits, self.pairs = slice(offsets[0], offsets[-1]), slice(pairs[0], pairs[-1])
-        self.offsets, self.pair_offsets = offsets - offsets[0], pairs - pairs[0]
+        self.own_pairs = ragged.cliques.pair_offsets[self.groups.stop]
+        self.offsets, self.cliques = offsets - offsets[0], ragged.cliques
+        if last - first < len(weights):
+            self.cliques = ragged.cliques.take(np.arange(first, last))
         self.sizes, self.weights = ragged.sizes[first:last], weights[first:last]
-        self.contrasts_only = ragged.contrasts_only[first:last]
         self.times, self.observed = ragged.times[self.visits], ragged.observed[self.visits]
         self._lags: dict[bool, Lags] = {}
 
     @cached_property
     def visit_pairs(self) -> tuple[Integers, Integers]:
-        return visit_pairs(self.offsets[:-1], self.sizes)
+        return self.cliques.pairs()
 
     @cached_property
     def diagonal(self) -> Integers:
@@ -64,6 +69,17 @@ class Block:
     @cached_property
     def visit_weights(self) -> Array:
         return np.repeat(self.weights, self.sizes)
+
+    @cached_property
+    def shares(self) -> Array:
+        """How much each of its cliques counts."""
+        return self.weights[self.cliques.subjects] * self.cliques.signs
+
+    @cached_property
+    def clique_numbers(self) -> Integers:
+        """Counted over the whole study. A separator has that of the clique which follows it."""
+        earlier = (self.groups.start + self.subjects.start) // 2
+        return earlier + np.cumsum(self.cliques.signs > 0) - (self.cliques.signs > 0)
 
     @cached_property
     def counts(self) -> Array:
@@ -76,9 +92,8 @@ class Block:
         if serial not in self._lags:
             later, earlier = self.visit_pairs
             lags = np.abs(self.times[later] - self.times[earlier]) * serial
-            free = np.repeat(self.contrasts_only, np.diff(self.pair_offsets))
-            keys, rows = np.unique(free + 1j * lags, return_inverse=True)
-            self._lags[serial] = Lags(keys.imag.copy(), rows, keys.real > 0)
+            distinct, rows = np.unique(lags.round(_DIGITS), return_inverse=True)
+            self._lags[serial] = Lags(distinct, rows, LagKnots.of(distinct))
         return self._lags[serial]
 
     def rows(self, table: Array) -> Array:

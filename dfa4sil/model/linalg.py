@@ -7,7 +7,7 @@ of visits j ≥ j' are numbered j(j + 1)/2 + j'. Matrices sit in the corner of a
 import numpy as np
 
 from dfa4sil.runtime.compiling import compiled, leaf
-from dfa4sil.runtime.shapes import Indices, Matrix, Vector
+from dfa4sil.runtime.shapes import IndexRows, Indices, Matrix, Vector
 
 
 @leaf
@@ -113,3 +113,35 @@ def invert(factor: Matrix, scratch: Vector, out: Matrix) -> None:
 def square(flat: Vector, start: int, d: int) -> Matrix:
     """The (d, d) matrix that begins at `flat[start]`, as a view."""
     return flat[start : start + d * d].reshape(d, d)
+
+
+@leaf
+def add_row_products(
+    out: Vector, sign: float, a: Matrix, left: Indices, b: Matrix, right: Indices, n: int
+) -> None:
+    """out += sign·Σ_m a[left[m]]·b[right[m]], entry by entry, for m < n."""
+    # Four at a time, since storing a sum takes as long as adding to it.
+    for m in range(0, n - 3, 4):
+        a0, a1, a2, a3 = left[m], left[m + 1], left[m + 2], left[m + 3]
+        b0, b1, b2, b3 = right[m], right[m + 1], right[m + 2], right[m + 3]
+        for g in range(len(out)):
+            out[g] += sign * (
+                a[a0, g] * b[b0, g]
+                + a[a1, g] * b[b1, g]
+                + a[a2, g] * b[b2, g]
+                + a[a3, g] * b[b3, g]
+            )
+    for m in range(n - n % 4, n):
+        a0, b0 = left[m], right[m]
+        for g in range(len(out)):
+            out[g] += sign * a[a0, g] * b[b0, g]
+
+
+@compiled
+def pair_numbers(q: int) -> IndexRows:
+    """The number of the pair of visits j and j', in either order, (q, q)."""
+    numbers = np.empty((q, q), dtype=np.int64)
+    for j in range(q):
+        for other in range(j + 1):
+            numbers[j, other] = numbers[other, j] = j * (j + 1) // 2 + other
+    return numbers

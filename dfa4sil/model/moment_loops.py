@@ -6,15 +6,9 @@ pairs numbered as in `linalg`. The biomarker is the innermost index, so that loo
 
 import numpy as np
 
-from dfa4sil.model.linalg import longest
+from dfa4sil.model.linalg import add_row_products, longest, pair_numbers
 from dfa4sil.runtime.compiling import compiled, leaf
 from dfa4sil.runtime.shapes import Indices, Matrix, Vector
-
-
-@leaf
-def _pair(j: int, other: int) -> int:
-    high = max(j, other)
-    return high * (high + 1) // 2 + min(j, other)
 
 
 @leaf
@@ -73,28 +67,26 @@ def sandwiches(
     """
     p, most = precisions.shape[1], longest(offsets)
     half, total, out = np.empty((most, p)), np.empty(p), np.zeros((n_lags + 1, p))
+    pairs, every, rows = pair_numbers(most), np.arange(most), np.empty((most, most), np.int64)
     for i in subjects:
         q, first = offsets[i + 1] - offsets[i], pair_offsets[i]
+        own = precisions[first:]
+        for j in range(q):
+            for m in range(q):
+                rows[j, m] = product_rows[first + pairs[j, m]]
         for j in range(q):
             # Row j of PM, and from it row j of PMP.
             for column in range(q):
-                own = first + _pair(j, column)
-                scale = scales[min(offsets[i] + column, len(scales) - 1)]
+                pair, scale = pairs[j, column], scales[min(offsets[i] + column, len(scales) - 1)]
                 for g in range(p):
-                    half[column, g] = precisions[own, g] * diagonal[g] * scale[g]
-                for m in range(q):
-                    left, right = first + _pair(j, m), product_rows[first + _pair(m, column)]
-                    for g in range(p):
-                        half[column, g] += precisions[left, g] * products[right, g]
+                    half[column, g] = own[pair, g] * diagonal[g] * scale[g]
+                add_row_products(half[column], 1.0, own, pairs[j], products, rows[column], q)
             scale = scales[min(offsets[i] + j, len(scales) - 1)]
             for other in range(j + 1):
-                pair = first + _pair(j, other)
+                pair = first + pairs[j, other]
                 for g in range(p):
                     total[g] = -minus * precisions[pair, g]
-                for m in range(q):
-                    right = first + _pair(m, other)
-                    for g in range(p):
-                        total[g] += half[m, g] * precisions[right, g]
+                add_row_products(total, 1.0, half, every, own, pairs[other], q)
                 share, row = weights[i] * (0.5 if j == other else 1.0), lag_rows[pair]
                 for g in range(p):
                     out[row, g] += share * total[g]

@@ -14,9 +14,10 @@ import numpy as np
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model import posterior_loops as loops
 from dfa4sil.model.blocks import Block
+from dfa4sil.model.clique_loops import chain_posteriors
 from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.model.factors.factor_process_loops import apply_inverses
-from dfa4sil.model.ragged import running_total
+from dfa4sil.model.indexing import running_total
 from dfa4sil.runtime.threads import Threads
 
 
@@ -102,21 +103,21 @@ class Posterior:
 
     def solve(self) -> "Solution":
         block, inverses, k = self.block, self.prior.inverses, self.score.shape[1]
-        patterns = self.prior.process.patterns
-        pattern, offsets = patterns.pattern[block.subjects], running_total((block.sizes * k) ** 2)
-        covariances, log_dets = loops.posterior_covariances(
-            inverses.flat,
-            block.offsets,
-            pattern,
-            patterns.matrix_offsets,
-            self.data_precision,
-            block.pair_offsets,
-            offsets,
-            k,
-        )
-        everyone = np.arange(len(pattern))
-        mean = apply_inverses(self.score, covariances, block.offsets, everyone, offsets)
-        log_dets += inverses.log_dets[pattern]
+        cliques, patterns = block.cliques, self.prior.process.patterns
+        pattern, offsets = patterns.pattern[block.groups], running_total((cliques.sizes * k) ** 2)
+        starts, data = patterns.matrix_offsets[pattern], self.data_precision
+        if cliques.cut:
+            mean, chain = self.score.copy(), (cliques.rows, cliques.offsets, cliques.first)
+            covariances, log_dets = chain_posteriors(
+                inverses.flat, starts, *chain, data, offsets, mean
+            )
+        else:
+            covariances, log_dets = loops.posterior_covariances(
+                inverses.flat, starts, cliques.offsets, data, cliques.pair_offsets, offsets, k
+            )
+            everyone = np.arange(len(pattern))
+            mean = apply_inverses(self.score, covariances, cliques.offsets, everyone, offsets)
+        log_dets += cliques.sum_by_subject(inverses.log_dets[pattern])
         return Solution(self.prior, block, self.score, mean, covariances, offsets, log_dets)
 
 
@@ -126,7 +127,7 @@ class Solution:
 
     Attributes:
         mean: ŷ, (visits, k).
-        covariances, offsets: Every subject's V in one flat array, and where each starts.
+        covariances, offsets: V within every clique, in one flat array, and where each starts.
         log_dets: Each subject's log det ΣΛ, which is NaN if Λ is not positive definite.
     """
 
@@ -146,13 +147,14 @@ class Solution:
 
     def by_pair(self) -> Array:
         """Cov(y_j, y_j'), (pairs, k²)."""
-        k = self.mean.shape[1]
-        out = np.empty((self.block.pair_offsets[-1], k * k))
-        loops.gather_covariances(self.covariances, self.block.offsets, k, out)
+        k, cliques = self.mean.shape[1], self.block.cliques
+        out = np.empty((self.block.pairs.stop - self.block.pairs.start, k * k))
+        loops.gather_covariances(self.covariances, cliques.offsets, cliques.pair_rows, k, out)
         return out
 
-    def add_to(self, scatters: Array) -> None:
-        """Add each subject's weighted V to the matrix of its pattern of visits."""
-        patterns = self.prior.process.patterns
-        starts = patterns.matrix_offsets[patterns.pattern[self.block.subjects]]
-        loops.add_covariances(self.covariances, self.offsets, self.block.weights, starts, scatters)
+    def add_to(self, scatters: Array, process: Process, groups: slice) -> None:
+        """Add each weighted V to its pattern's matrix, as these of the `process`'s held groups."""
+        starts = process.patterns.matrix_offsets[process.patterns.pattern[groups]]
+        loops.add_covariances(
+            self.covariances, self.offsets, process.shares[groups], starts, scatters
+        )

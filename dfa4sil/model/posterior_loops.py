@@ -63,9 +63,8 @@ def draw_factors(
 @compiled
 def posterior_covariances(
     inverses: Vector,
+    starts: Indices,
     offsets: Indices,
-    pattern: Indices,
-    matrix_offsets: Indices,
     blocks: Matrix,
     pair_offsets: Indices,
     own_offsets: Indices,
@@ -74,18 +73,20 @@ def posterior_covariances(
     """Each subject's V = Λ⁻¹, flat at `own_offsets`, and log det Λ."""
     largest = longest(offsets) * k
     factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
-    covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(pattern))
-    for i in range(len(pattern)):
+    covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(starts))
+    for i in range(len(starts)):
         d = (offsets[i + 1] - offsets[i]) * k
-        inverse = square(inverses, matrix_offsets[pattern[i]], d)
+        inverse = square(inverses, starts[i], d)
         log_dets[i] = factor_precision(inverse, blocks[pair_offsets[i] :], k, factor)
         invert(factor, scratch, square(covariances, own_offsets[i], d))
     return covariances, log_dets
 
 
 @compiled
-def gather_covariances(covariances: Vector, offsets: Indices, k: int, by_pair: Matrix) -> None:
-    """From each subject's V, by_pair ← Cov(y_j, y_j'), flat."""
+def gather_covariances(
+    covariances: Vector, offsets: Indices, rows: Indices, k: int, by_pair: Matrix
+) -> None:
+    """From each group's V, by_pair ← Cov(y_j, y_j'), flat, with its own pairs in these `rows`."""
     pair = start = 0
     for i in range(len(offsets) - 1):
         q = offsets[i + 1] - offsets[i]
@@ -93,9 +94,10 @@ def gather_covariances(covariances: Vector, offsets: Indices, k: int, by_pair: M
         start += own.size
         for j in range(q):
             for other in range(j + 1):
+                out = by_pair[rows[pair]]
                 for a in range(k):
                     for b in range(k):
-                        by_pair[pair, a * k + b] = own[j * k + a, other * k + b]
+                        out[np.uint64(a * k + b)] = own[j * k + a, np.uint64(other * k + b)]
                 pair += 1
 
 

@@ -8,24 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.cliques import Cliques, Width
+from dfa4sil.model.indexing import running_total
 from dfa4sil.study import Study
-
-
-def running_total(sizes: Integers | NDArray[np.bool_]) -> Integers:
-    """Offsets into a flat array that holds pieces of these sizes."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-
-
-def ranges(starts: Integers, sizes: Integers) -> Integers:
-    """`arange(start, start + size)` for each start and size, joined."""
-    return np.repeat(starts - running_total(sizes)[:-1], sizes) + np.arange(sizes.sum())
-
-
-def visit_pairs(starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
-    """The rows (j, j') of every pair of visits j ≥ j' of each subject, in the order of `linalg`."""
-    rows = ranges(starts, sizes)
-    first = np.repeat(starts, sizes)
-    return np.repeat(rows, rows - first + 1), ranges(first, rows - first + 1)
 
 
 @attrs.frozen(eq=False)
@@ -74,52 +59,45 @@ class Ragged:
 
     Attributes:
         values: (visits, p), zero where missing.
-        counts: The number of values of each subject and biomarker, (n, p).
-        gap_offsets, gaps: For each subject, the biomarkers that lack a value at some visit.
-        contrasts_only: The subjects whose level is to be ignored, as `segments` explains, (n,).
+        cliques: The visits that are treated jointly. Given a `Width`, long series are cut.
+        pair_offsets: Where each subject starts among the `pairs`.
     """
 
     def __init__(
-        self,
-        values: Array,
-        times: Array,
-        offsets: Integers,
-        contrasts_only: NDArray[np.bool_] | None = None,
+        self, values: Array, times: Array, offsets: Integers, cliques: Cliques | Width | None = None
     ) -> None:
-        self.contrasts_only = (
-            np.zeros(len(offsets) - 1, bool) if contrasts_only is None else contrasts_only
-        )
         self.observed = np.ascontiguousarray(~np.isnan(values))
         self.values = np.ascontiguousarray(np.where(self.observed, values, 0.0))
         self.times = np.array(times, dtype=np.float64)
         self.offsets = np.array(offsets, dtype=np.int64)
         self.sizes = np.diff(self.offsets)
-        self.pair_offsets = running_total(self.sizes * (self.sizes + 1) // 2)
-        self.counts: NDArray[np.int32] = np.add.reduceat(
-            self.observed, self.offsets[:-1], axis=0, dtype=np.int32
-        )
-        self.sums = np.add.reduceat(self.values, self.offsets[:-1], axis=0)
-        incomplete = self.counts < self.sizes[:, None]
-        self.gap_offsets = running_total(incomplete.sum(axis=1))
-        self.gaps = np.ascontiguousarray(np.nonzero(incomplete)[1])
+        if not isinstance(cliques, Cliques):
+            cliques = Cliques.of(self.observed, self.offsets, cliques)
+        self.cliques = cliques
+        self.pair_offsets = running_total(cliques.pair_counts())[self.offsets]
         self.distinct_sizes, self.size_index = np.unique(self.sizes, return_inverse=True)
 
-    @property
-    def owners(self) -> Integers:
-        """Where the subjects are segments, the series that each was cut from."""
-        return running_total(~self.contrasts_only)[:-1]
+    @cached_property
+    def counts(self) -> NDArray[np.int32]:
+        """The number of values of each subject and biomarker, (n, p)."""
+        return np.add.reduceat(self.observed, self.offsets[:-1], axis=0, dtype=np.int32)
 
-    def joined(self) -> "Ragged":
-        """With any segments made into whole series again."""
-        if not self.contrasts_only.any():
-            return self
-        rows = np.lexsort((self.times, np.repeat(self.owners, self.sizes)))
-        values = np.where(self.observed[rows], self.values[rows], np.nan)
-        return Ragged(values, self.times[rows], self.offsets[np.r_[True, ~self.contrasts_only]])
+    @cached_property
+    def sums(self) -> Array:
+        return np.add.reduceat(self.values, self.offsets[:-1], axis=0)
+
+    @cached_property
+    def gaps(self) -> Integers:
+        """For each subject from its `gap_offsets`, the biomarkers that lack a value at a visit."""
+        return np.ascontiguousarray(np.nonzero(self.counts < self.sizes[:, None])[1])
+
+    @cached_property
+    def gap_offsets(self) -> Integers:
+        return running_total((self.counts < self.sizes[:, None]).sum(axis=1))
 
     @cached_property
     def pairs(self) -> tuple[Integers, Integers]:
-        return visit_pairs(self.offsets[:-1], self.sizes)
+        return self.cliques.pairs()
 
     @cached_property
     def lags(self) -> tuple[Array, Integers]:

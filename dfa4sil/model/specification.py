@@ -24,8 +24,11 @@ from dfa4sil.interfaces import (
 )
 from dfa4sil.interfaces.likelihood import ByView
 from dfa4sil.interfaces.registry import resolve
+from dfa4sil.model.cliques import Width
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
+from dfa4sil.model.factors.streamed import Streamed, process_of
+from dfa4sil.model.indexing import ranges, running_total
 from dfa4sil.model.loadings.anchor import Anchored
 from dfa4sil.model.loadings.factor_roles import FactorRoles
 from dfa4sil.model.loadings.view_prior import check_views, prior_by_view
@@ -35,11 +38,10 @@ from dfa4sil.model.observation.measurement import Cells, Measurement
 from dfa4sil.model.observation.sites import Sites
 from dfa4sil.model.posterior import Groups
 from dfa4sil.model.ragged import Ragged, Units
-from dfa4sil.model.segments import Segments
 from dfa4sil.study import Study
 
-# Visits times factors.
-_SKETCH_SIZE = 32
+# A sketch's new visits in a clique, times the factors.
+_SKETCH_SIZE = 16
 
 KINDS: dict[str, Any] = {
     base.kind: base
@@ -115,7 +117,7 @@ def design_matrix(mean: Mean, times: Array, covariates: pd.DataFrame) -> Array:
     return design
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Model:
     """What all the chains of a fit share.
 
@@ -131,10 +133,9 @@ class Model:
     cells: Cells | None = None
     effects: Effects | None = None
     sites: Sites | None = None
-    groups: Groups = attrs.field(init=False)
 
-    @groups.default
-    def _groups(self) -> Groups:
+    @cached_property
+    def groups(self) -> Groups:
         return Groups(self.process, alone=bool(self.cells and self.cells.heavy))
 
     @property
@@ -144,28 +145,32 @@ class Model:
             not self.cells.gaussian or self.cells.design.shape[1] > 1
         )
 
-    def on(self, segments: Segments) -> "Model":
-        """A cheaper model for the start: these visits of the process, with its Gaussian guesses."""
-        old, ragged, rows = self.process, self.process.ragged, segments.rows
+    def on(self, subjects: Integers, width: Width | None) -> "Model":
+        """A cheaper model for the start: these subjects' Gaussian guesses, perhaps cut finer."""
+        old, ragged = self.process, self.process.ragged
+        rows, sizes = (
+            ranges(ragged.offsets[subjects], ragged.sizes[subjects]),
+            ragged.sizes[subjects],
+        )
         values = np.where(ragged.observed[rows], ragged.values[rows], np.nan)
-        contrasts_only = segments.contrasts_only | ragged.contrasts_only[segments.subjects]
-        process = Process(
-            Ragged(values, ragged.times[rows], segments.offsets, contrasts_only),
+        process = process_of(
+            Ragged(values, ragged.times[rows], running_total(sizes), width),
             old.covariance,
             old.design[rows],
             old.mean_precision,
             old.penalty,
-            old.weights[segments.subjects],
+            old.weights[subjects],
+            may_stream=isinstance(old, Streamed),
         )
         return Model(process, self.prior, self.residual)
 
     @cached_property
     def sketch(self) -> "Model":
-        """Itself or, if it is costly, short segments: enough for exact steps to rank starts."""
-        ragged, most = self.process.ragged, max(_SKETCH_SIZE // self.process.k, 4)
-        if not self.process.costly or ragged.sizes.max() <= most:
+        """Itself or, if it is costly, with small cliques: enough for exact steps to rank starts."""
+        ragged, half = self.process.ragged, max(_SKETCH_SIZE // self.process.k, 2)
+        if not self.process.costly or ragged.cliques.sizes.max() <= 2 * half:
             return self
-        return self.on(Segments.of(ragged.observed, ragged.offsets, most, most))
+        return self.on(np.arange(len(ragged.sizes)), Width(half, half, 2 * half))
 
     @cached_property
     def roles(self) -> FactorRoles:
@@ -220,14 +225,12 @@ class Specification:
         """Standardised Gaussian guesses at the cells, less the effects; NaN where missing."""
         return self._first_state()[0]
 
-    def _first_state(
-        self, rows: Integers | slice = slice(None)
-    ) -> tuple[Array, Array, Cells | None, Sites | None]:
+    def _first_state(self) -> tuple[Array, Array, Cells | None, Sites | None]:
         study, units = self.study, self.units
-        values = units.values(self.measurement.tamed(study)[rows])
+        values = units.values(self.measurement.tamed(study))
         sd, cells, sites = self.measurement.effect_sd(study, self.weights), None, None
         if sd.any():
-            cells = self.measurement.cells(study, units, rows)
+            cells = self.measurement.cells(study, units)
             sites = Sites.initial(cells)
             for hidden in cells.hidden:
                 values[hidden.rows, hidden.columns] = sites.latent[hidden.rows, hidden.columns]
@@ -237,20 +240,21 @@ class Specification:
             values -= cells.design @ sites.effects
         return values, sd, cells, sites
 
-    def model(self, k: int, penalty: float, segmented: bool = False) -> Model:
-        """If `segmented`, the process has `Segments` for its subjects, and their order of rows."""
-        study, units, plugins, weights = self.study, self.units, self.plugins, self.weights
-        rows: Integers | slice = slice(None)
-        offsets, contrasts_only = study.offsets, None
-        if segmented:
-            segments = Segments.of(~np.isnan(study.values), offsets)
-            rows, offsets, contrasts_only = segments.rows, segments.offsets, segments.contrasts_only
-            weights = None if weights is None else weights[segments.subjects]
-        values, sd, cells, sites = self._first_state(rows)
-        ragged = Ragged(values, units.times(self.times[rows]), offsets, contrasts_only)
-        precision = plugins.mean.precision(self.design.shape[1])
-        covariance = Covariance(plugins.kernel, k)
-        process = Process(ragged, covariance, self.design[rows], precision, penalty, weights)
+    def model(
+        self, k: int, penalty: float, width: Width | None = None, may_stream: bool = False
+    ) -> Model:
+        """With a `width`, long series are cut. Only the exact steps can take either option."""
+        study, plugins = self.study, self.plugins
+        values, sd, cells, sites = self._first_state()
+        process = process_of(
+            Ragged(values, self.units.times(self.times), study.offsets, width),
+            Covariance(plugins.kernel, k),
+            self.design,
+            plugins.mean.precision(self.design.shape[1]),
+            penalty,
+            self.weights,
+            may_stream=may_stream,
+        )
         effects = None if cells is None else Effects(process, cells.design, sd)
         prior = prior_by_view(plugins.prior, study.biomarker_views)
         if self.anchor is not None:

@@ -18,7 +18,7 @@ from dfa4sil.interfaces import Array, Integers
 from dfa4sil.plots import canvas
 from dfa4sil.plots.convergence import biomarker_position
 from dfa4sil.plots.units import scale_label, undo_steps
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach

@@ -8,7 +8,7 @@ from the nearest values of any biomarkers that those lack. No other query has a 
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.segments import Segments
+from dfa4sil.prediction.segments import Segments
 from dfa4sil.study import Study
 from dfa4sil.study.regression import Mask
 

@@ -117,9 +117,11 @@ def estimate(plan: Plan, members: np.ndarray, zeros: bool, began: float) -> dict
     with one_blas_thread(), Progress(False) as quiet:
         model = plan.model(plan.searched(plan.spec.subset(members)))
         began += time.monotonic() - time.time()
-        driver = Driver(model, engine, 1, quiet, Checkpoint(None), settings.time_limit, began)
+        driver = Driver(engine, 1, quiet, Checkpoint(None), settings.time_limit, began)
         rng = np.random.default_rng(settings.seed)
-        chain = driver.estimate(partial(start_any_size, model, engine, None, rng, zeros=zeros))
+        chain = driver.estimate(
+            model, partial(start_any_size, model, engine, None, rng, zeros=zeros)
+        )
         seen = [_values(chain)]
         for _ in range(0 if supplies_draws(engine) else _AVERAGED_SWEEPS):
             chain.draw_factors()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dfa4sil.inference.supplied import supplies_draws
-from dfa4sil.model.segments import LONGEST_WHOLE
+from dfa4sil.model.cliques import LONGEST_SHORT
 from dfa4sil.runtime.notices import notify
 from dfa4sil.stages import Plan
 
@@ -20,8 +20,8 @@ def announce_if_long(plan: Plan) -> None:
     remedies = ["resamples=0, which goes without stability"] * (refits > main)
     if not engine.deterministic:
         remedies.append('engine="variational"')
-    if np.diff(plan.spec.study.offsets).max() > LONGEST_WHOLE:
-        remedies += ["exact=False"] * (settings.exact and engine.takes_segments)
+    if np.diff(plan.spec.study.offsets).max() > LONGEST_SHORT:
+        remedies += ["exact=False"] * (settings.exact and engine.scalable)
         remedies.append("fewer visits, by study.bin_times(width)")
     remedies.append("fewer factors, or fewer subjects or biomarkers by study.select")
     minutes = float(f"{seconds / 60:.1g}")

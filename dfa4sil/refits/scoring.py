@@ -12,7 +12,7 @@ from dfa4sil.interfaces.registry import resolve
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.ragged import Units
 from dfa4sil.model.specification import KINDS, Plugins, model_times
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results import Fit, prediction
 from dfa4sil.results.contents import contents
 from dfa4sil.results.forecast import covered, within_reach

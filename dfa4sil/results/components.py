@@ -8,7 +8,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array
 from dfa4sil.model.specification import design_matrix
-from dfa4sil.prediction.conditioning import Cohort, Draw
+from dfa4sil.prediction.own_visits import Cohort, Draw
 from dfa4sil.results.draws import Draws
 
 COMPONENTS = ("trend", "covariates", "factors", "subject", "drift", "noise")

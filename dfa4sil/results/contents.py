@@ -7,7 +7,7 @@ import attrs
 import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.prediction import new_cohort
 from dfa4sil.results.residuals import residuals

@@ -3,12 +3,12 @@
 import numpy as np
 
 from dfa4sil.interfaces import Array
-from dfa4sil.model.segments import Segments
+from dfa4sil.model.cliques import WIDTHS
 from dfa4sil.model.specification import design_matrix
-from dfa4sil.prediction.conditioning import Cohort, Conditioner, Draw
+from dfa4sil.prediction.own_visits import Cohort, Draw
 from dfa4sil.prediction.scores import Scorer
 from dfa4sil.results.draws import Draws
-from dfa4sil.results.prediction import _pieces
+from dfa4sil.results.prediction import own_visits
 
 
 def gaussian_cells(draws: Draws, cohort: Cohort, draw: Draw) -> tuple[Array, Array]:
@@ -23,13 +23,9 @@ def gaussian_cells(draws: Draws, cohort: Cohort, draw: Draw) -> tuple[Array, Arr
     values, noise = cells.values.copy(), np.tile(plain, (study.n_visits, 1))
     if cells.gaussian:
         return values, noise
-    segments = Segments.of(~np.isnan(values), study.offsets)
-    every = np.arange(len(segments.sizes))
-    for piece in _pieces(segments.sizes, every, study.n_biomarkers, draws.covariance.k, 0):
-        some = segments.take(piece)
-        firsts, groups = study.times[some.rows[some.offsets[:-1]]], (some, np.arange(len(piece)))
-        sites = Conditioner(draws, cohort, some.subjects, firsts, groups=groups).settle(draw)[0]
-        values[some.rows], noise[some.rows] = sites.values, plain * sites.scales + sites.extra
+    for _, rows, own in own_visits(draws, cohort, WIDTHS[-1]):
+        sites = own.settle(draw)[0]
+        values[rows], noise[rows] = sites.values, plain * sites.scales + sites.extra
     return np.where(np.isnan(cells.values), np.nan, values), noise
 
 

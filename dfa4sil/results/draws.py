@@ -15,7 +15,7 @@ from dfa4sil.interfaces.registry import find
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.observation.measurement import Measurement, Part
 from dfa4sil.model.ragged import Units
-from dfa4sil.prediction.conditioning import Draw
+from dfa4sil.prediction.own_visits import Draw
 from dfa4sil.study import Study
 
 
@@ -75,7 +75,7 @@ class Draws:
 
     @property
     def approximate(self) -> bool:
-        """Whether the fit cut long series, so that predictions use nearby visits alone."""
+        """Whether long series are to be approximated."""
         return bool(self._settings.get("approximation"))
 
     def plugin(self, kind: str) -> Any:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.factors.covariance import Covariance
-from dfa4sil.model.ragged import visit_pairs
+from dfa4sil.model.indexing import visit_pairs
 from dfa4sil.model.specification import Specification
 
 _MOST_SUBJECTS = 500

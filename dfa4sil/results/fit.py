@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import Plugins
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results import (
     components,
     correlations,

@@ -6,9 +6,10 @@ import xarray as xr
 from scipy.special import bdtrc
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.model.cliques import WIDTHS
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results.draws import Draws
-from dfa4sil.results.prediction import _chunks
+from dfa4sil.results.prediction import own_visits
 from dfa4sil.results.resampled import widened
 from dfa4sil.results.summaries import interval_dataset, summarise
 from dfa4sil.runtime.threads import one_blas_thread
@@ -45,9 +46,9 @@ def _noise(draws: Draws, cohort: Cohort) -> np.ndarray:
     """Each cell's weight, its noise, and that in noise SDs, (3, visits, p), over a few draws."""
     study, chosen = cohort.study, draws.spaced(_DRAWS)
     out = np.zeros((3, *study.values.shape))
-    for piece in _chunks(cohort, np.arange(study.n_subjects), draws.covariance.k, 0):
-        conditioner = Conditioner(draws, cohort, piece, study.times[study.offsets[piece]])
-        rows = slice(study.offsets[piece[0]], study.offsets[piece[-1] + 1])
+    for _, rows, conditioner in own_visits(
+        draws, cohort, WIDTHS[-1] if draws.approximate else None
+    ):
         with one_blas_thread():
             for index in chosen:
                 sites, slopes = conditioner.settle(draws.draw(index))

@@ -9,11 +9,13 @@ from scipy.special import logsumexp
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.segments import Segments
+from dfa4sil.model.cliques import Width
 from dfa4sil.model.specification import model_times
-from dfa4sil.prediction.conditioning import Cohort, Conditioner
+from dfa4sil.prediction.conditioning import Conditioner
 from dfa4sil.prediction.neighbours import neighbourhoods
+from dfa4sil.prediction.own_visits import Cohort, OwnVisits
 from dfa4sil.prediction.queries import Queries
+from dfa4sil.prediction.segments import Segments
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.forecast import Forecast, quantiles
 from dfa4sil.runtime.threads import one_blas_thread
@@ -25,6 +27,8 @@ MIXTURE_DRAWS = 200
 # Long series leave the loadings little uncertainty to average over.
 _LONG_SERIES_DRAWS = 20
 _CHUNK_NUMBERS = 1e7
+# Wider than a fit can afford, and the same for all fits, so that their likelihoods compare.
+_WIDTH = Width(32, 32, 100)
 
 Quantity = Literal["factors", "biomarkers"]
 
@@ -117,6 +121,19 @@ def conditioners(
         yield piece, Conditioner(draws, cohort, *asked, (segments.take(used), owner))
 
 
+def own_visits(
+    draws: Draws, cohort: Cohort, width: Width | None
+) -> Iterator[tuple[Integers, slice, OwnVisits]]:
+    """Some subjects, the rows of their visits, and what conditions on those."""
+    study, k = cohort.study, draws.covariance.k
+    sizes = np.diff(study.offsets)
+    # As long as a whole series with as many pairs of visits.
+    lengths = sizes if width is None else np.sqrt(width.powers(sizes, 2)).astype(np.int64)
+    for piece in _pieces(lengths, np.arange(len(sizes)), study.n_biomarkers, k, 0):
+        rows = slice(study.offsets[piece[0]], study.offsets[piece[-1] + 1])
+        yield piece, rows, OwnVisits(draws, cohort, Segments.whole(study.offsets, piece), width)
+
+
 def mixtures(
     draws: Draws,
     cohort: Cohort,
@@ -192,10 +209,8 @@ def predict(
 
 def log_likelihoods(draws: Draws, cohort: Cohort, chosen: Integers) -> Array:
     """Each subject's log density of all its values, under each chosen draw, (draws, n)."""
-    study = cohort.study
-    subjects, out = np.arange(study.n_subjects), np.empty((len(chosen), study.n_subjects))
-    for piece in _chunks(cohort, subjects, draws.covariance.k, 0):
-        conditioner = Conditioner(draws, cohort, piece, study.times[study.offsets[piece]])
+    out = np.empty((len(chosen), cohort.study.n_subjects))
+    for piece, _, conditioner in own_visits(draws, cohort, _WIDTH if draws.approximate else None):
         with one_blas_thread():
             for s, index in enumerate(chosen):
                 conditioner.condition(draws.draw(index))
@@ -205,7 +220,7 @@ def log_likelihoods(draws: Draws, cohort: Cohort, chosen: Integers) -> Array:
 
 def log_predictive_density(draws: Draws, cohort: Cohort, most: int = MIXTURE_DRAWS) -> Array:
     """That density, averaged over the posterior, (n,)."""
-    chosen = draws.spaced(most)
+    chosen = _components(draws, most)
     return logsumexp(log_likelihoods(draws, cohort, chosen), axis=0) - np.log(len(chosen))
 
 

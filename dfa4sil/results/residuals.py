@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from dfa4sil.interfaces import Array, Integers, ScaleMixture
+from dfa4sil.model.indexing import ranges
 from dfa4sil.model.observation.hidden_cells import Linked
 from dfa4sil.model.observation.measurement import Part
-from dfa4sil.model.ragged import ranges
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results.draws import Draws
 from dfa4sil.results.forecast import Forecast
 from dfa4sil.results.prediction import forecasts

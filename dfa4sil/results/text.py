@@ -38,8 +38,8 @@ def overview(fit: "Fit") -> list[str]:
         plugins += f", adjust={adjust}"
     if cluster := settings.get("cluster"):
         plugins += f", cluster={cluster}"
-    if cut := settings.get("approximation"):
-        plugins += f", with {cut['subjects']} long series fitted in segments"
+    if (cut := settings.get("approximation")) and cut["cliques"]:
+        plugins += f", with {cut['subjects']} long series under Vecchia's approximation"
     if settings.get("preset", "paper") != "paper":
         plugins = f"preset={settings['preset']}: {plugins}"
     draws = f"{sizes['chain']} chains of {sizes['draw']} draws"

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, stdtr
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.specification import Specification
-from dfa4sil.prediction.conditioning import Cohort
+from dfa4sil.prediction.own_visits import Cohort
 from dfa4sil.results.deviations import deviations
 from dfa4sil.results.doubts import Doubt
 from dfa4sil.results.draws import Draws

@@ -5,9 +5,9 @@ import numpy as np
 import xarray as xr
 
 from dfa4sil.interfaces import Array, Integers, ScaleMixture
-from dfa4sil.model.ragged import ranges
+from dfa4sil.model.indexing import ranges
 from dfa4sil.model.specification import design_matrix
-from dfa4sil.prediction.conditioning import Draw
+from dfa4sil.prediction.own_visits import Draw
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws

@@ -11,6 +11,7 @@ from dfa4sil.interfaces import Engine
 from dfa4sil.interfaces._mean_field import ascend
 from dfa4sil.interfaces._selection import draw_loadings
 from dfa4sil.model import moment_loops, r_hat
+from dfa4sil.model.clique_loops import chain_posteriors
 from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.posterior_loops import (
     add_covariances,
@@ -29,7 +30,8 @@ Loops = list[Callable[..., Any]]
 # What the trajectories of any fit call.
 TRAJECTORY_LOOPS: Loops = [
     sandwich,
-    serial_loops.invert_and_weigh,
+    serial_loops.invert,
+    moment_loops.multiply,
     posterior_covariances,
     mixture_quantiles,
 ]
@@ -45,8 +47,9 @@ def loops_used(model: Model, engine: Engine, *, searches: bool) -> Loops:
 
 def _exact(model: Model) -> Loops:
     process = factor_process_loops
-    loops: Loops = [process.invert_patterns, process.apply_inverses, serial_loops.log_likelihoods]
-    loops += [serial_loops.invert_and_weigh, moment_loops.multiply, posterior_covariances]
+    loops: Loops = [process.invert_patterns, process.apply_inverses]
+    loops += [serial_loops.invert, moment_loops.multiply, posterior_covariances]
+    loops += [chain_posteriors] * model.process.ragged.cliques.cut
     loops += [gather_covariances, add_covariances, process.add_scatter]
     loops += [process.design_precision] * bool(model.process.design.shape[1])
     loops += [process.weigh_patterns, process.sum_by_row, moment_loops.add_products]
@@ -59,7 +62,7 @@ def _sampling(model: Model) -> Loops:
     loops: Loops = [process.invert_patterns, process.apply_inverses]
     later: Loops = [intercept_loops.loading_precision]
     if is_serial(model.residual):
-        loops += [serial_loops.invert_and_weigh]
+        loops += [serial_loops.invert, moment_loops.multiply]
         later = [serial_loops.pair_products]
     else:
         loops += [intercept_loops.weigh, intercept_loops.factor_blocks]
@@ -68,7 +71,7 @@ def _sampling(model: Model) -> Loops:
         loops += [process.design_precision]
     loops += [process.weigh_patterns, process.sum_by_row, *later]
     if (
-        prior.mixture(prior.initial(np.ones((len(model.process.ragged.counts.T), model.process.k))))
+        prior.mixture(prior.initial(np.ones((len(model.process.ragged.values.T), model.process.k))))
         is not None
     ):
         loops += [draw_loadings, move_factors]

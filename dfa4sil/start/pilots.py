@@ -227,9 +227,8 @@ def first_look(
     if engine.deterministic:
         rng = np.random.default_rng(0)
     process, guarded = model.process, engine.deterministic and engine.noise_pooling > 0
-    weights = process.weights[~process.ragged.contrasts_only]
     evidence, between, within = factor_analysis(
-        process.ragged.joined(), process.k, rng, pooling, weights, guarded
+        process.ragged, process.k, rng, pooling, process.weights, guarded
     )
 
     def guard(chain: Chain) -> None:

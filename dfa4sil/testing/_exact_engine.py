@@ -7,7 +7,7 @@ import numpy as np
 from dfa4sil.inference.chain import Chain
 from dfa4sil.inference.driver import engine_step
 from dfa4sil.interfaces import Array, Engine
-from dfa4sil.model.ragged import ranges, running_total
+from dfa4sil.model.indexing import ranges, running_total
 from dfa4sil.study import Study
 from dfa4sil.testing import _recovery
 from dfa4sil.testing._examination import finite_array, require, same

@@ -92,9 +92,9 @@ def plan_of(n, q, p, **options):
     return Plan.of(study, Settings.of(study, seed=1, n_factors=4, workers=1, **options))
 
 
-def test_segments_lift_the_limit_on_visits_and_make_the_cost_linear():
-    short, long = (plan_of(2, q, 12, engine="variational").cost for q in (200, 2000))
-    assert long.seconds(0) == pytest.approx(10 * short.seconds(0), rel=0.01)
+def test_cliques_lift_the_limit_on_visits_and_make_the_cost_linear():
+    short, long = (plan_of(200, q, 12, engine="variational").cost for q in (200, 2000))
+    assert long.seconds(0) == pytest.approx(10 * short.seconds(0), rel=0.05)
     with pytest.raises(Dfa4silError, match="2000 visits; the limit"):
         plan_of(2, 2000, 12, engine="variational", exact=True)
 

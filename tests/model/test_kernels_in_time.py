@@ -270,7 +270,7 @@ def test_check_kernel_catches_a_change_that_the_core_would_miss(monkeypatch):
 
 
 def test_check_kernel_catches_an_aliased_gradient(monkeypatch):
-    monkeypatch.setattr("dfa4sil.model.factors.lag_knots.LagKnots.follow", lambda *_: True)
+    monkeypatch.setattr("dfa4sil.model.lag_knots.LagKnots.follow", lambda *_: True)
     with pytest.raises(CheckFailed, match=r"interpolation: .* too narrow"):
         check_kernel(Daily)
 

@@ -44,7 +44,7 @@ def test_precisions_and_slopes(uneven):
     root = np.random.default_rng(0).standard_normal(dense.shape)
     products = root @ root.mT
     slopes = Slopes.of(
-        ragged.offsets, by_pair, r, np.ascontiguousarray(products[:, later, earlier].T)
+        ragged.cliques, by_pair, r, np.ascontiguousarray(products[:, later, earlier].T)
     )
     assert_allclose(slopes.value, np.einsum("gvw,wg->vg", dense, r), atol=1e-12)
     assert_allclose(

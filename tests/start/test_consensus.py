@@ -8,9 +8,10 @@ import dfa4sil
 import factor_traps as traps
 from dfa4sil import analysis
 from dfa4sil.model.factors.labels import congruence, unit_columns
+from dfa4sil.model.indexing import running_total
 from dfa4sil.model.loadings.anchor import Anchored
 from dfa4sil.model.loadings.near_copies import originals
-from dfa4sil.model.ragged import Ragged, running_total
+from dfa4sil.model.ragged import Ragged
 from dfa4sil.refits.rank import rank
 from dfa4sil.refits.route import refit
 from dfa4sil.refits.same_settings import same_settings

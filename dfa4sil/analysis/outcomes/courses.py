@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.ragged import ranges
+from dfa4sil.model.indexing import ranges
 from dfa4sil.model.specification import model_times
-from dfa4sil.prediction.conditioning import Cohort, Conditioner, Draw
+from dfa4sil.prediction.conditioning import Conditioner
+from dfa4sil.prediction.own_visits import Cohort, Draw
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.draws import Draws

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
+from dfa4sil.model.indexing import running_total
 from dfa4sil.model.observation.sites import Sites
-from dfa4sil.model.ragged import running_total
 from dfa4sil.results import Fit
 from dfa4sil.results.contents import contents
 from dfa4sil.results.deviations import gaussian_cells, unshrunken_scores

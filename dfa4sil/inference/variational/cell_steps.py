@@ -28,7 +28,8 @@ class CellSteps:
 
     def show(self, sites: Sites) -> Sites:
         """Make these the data of the E-step."""
-        values = self.cells.design @ sites.effects
+        own = self.e_step.data if self.e_step.data is not self.e_step.ragged.values else None
+        values = np.matmul(self.cells.design, sites.effects, out=own)
         np.subtract(sites.values, values, out=values)
         values *= self.e_step.ragged.observed
         self.e_step.use(values, sites)
@@ -58,7 +59,8 @@ class CellSteps:
 
         def fill(block: Block) -> tuple[()]:
             moments = step.residuals(block, residual), step.products(block, residual)
-            own, rows = Slopes.of(block.offsets, precisions.by_pair(block), *moments), block.visits
+            own = Slopes.of(block.cliques, precisions.by_clique(block), *moments)
+            rows = block.visits
             slopes.value[rows], slopes.noise[rows] = own.value, own.noise
             slopes.precision[rows] = own.precision
             return ()

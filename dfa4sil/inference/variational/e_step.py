@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
+from dfa4sil.inference.variational.moment_sums import moment_sums
 from dfa4sil.inference.variational.precisions import Noise, Precisions
 from dfa4sil.interfaces import Array, Expectation, Parameters, Residual
 from dfa4sil.model import moment_loops
 from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.model.observation.sites import Sites
-from dfa4sil.model.posterior import FactorPrior, Solution
 from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.runtime.threads import Threads
 
@@ -37,8 +37,8 @@ class EStep:
     def __init__(self, process: Process, residual: Residual, threads: Threads) -> None:
         self.process, self.residual, self.ragged = process, residual, process.ragged
         self._threads, self._serial = threads, is_serial(residual)
-        self.visit_weights = process.whole.visit_weights
-        self._n_values = float(process.weights @ self.ragged.counts.sum(axis=1))
+        self.visit_weights = process.visit_weights
+        self._n_values = float(self.visit_weights @ self.ragged.observed.sum(axis=1))
         self.data, p = self.ragged.values, self.ragged.values.shape[1]
         self.noise, self._correction = Noise(np.ones((1, p)), np.zeros((1, p))), 0.0
         self.extra_squares: Array | None = None
@@ -104,16 +104,16 @@ class EStep:
     ) -> tuple[Expectation, PairMoments]:
         """`covariance` is that of each biomarker's loadings, (p, k, k), if they are uncertain."""
         process, (p, k), precisions = self.process, loadings.shape, self.precisions(residual)
-        prior = FactorPrior.of(process, inverses, mean)
+        sums = moment_sums(process, inverses, mean)
         outer = loadings[:, :, None] * loadings[:, None, :]
         outer = (outer if covariance is None else outer + covariance).reshape(p, -1)
-        means, covariances = np.empty(prior.mean.shape), np.empty((len(prior.mean), k * k))
-        pair_covariances = np.empty((self.ragged.pair_offsets[-1], k * k))
+        means, covariances = (np.empty((len(self.data), width)) for width in (k, k * k))
+        pair_covariances = np.empty((self.ragged.pair_offsets[-1], k * k), sums.dtype)
 
-        def part(block: Block) -> tuple[Solution, Array, Array, float]:
+        def part(block: Block) -> tuple[Any, Array, Array, float]:
             by_pair, values = precisions.by_pair(block), self.values(block, residual)
             weighted = moment_loops.multiply(by_pair, values, *block.visit_pairs)
-            posterior = prior.given(by_pair @ outer, weighted @ loadings, block).solve()
+            posterior = sums.posterior(block, by_pair @ outer, weighted @ loadings).solve()
             if not np.isfinite(posterior.log_dets).all():
                 raise Dfa4silError(
                     "The factors' posterior precision is not positive definite. The loadings may "
@@ -129,19 +129,18 @@ class EStep:
                 fit -= np.vecdot(self.extra_squares[block.visits], by_pair[block.diagonal])
             twice = block.visit_weights @ fit - block.weights @ posterior.log_dets
             score = weighted.T @ (posterior.mean * block.visit_weights[:, None])
-            return posterior, by_pair.T @ squares, score, twice - precisions.log_dets(block).sum()
+            twice -= precisions.log_dets(block).sum()
+            return sums.part(block, posterior), by_pair.T @ squares, score, twice
 
-        moments = np.zeros(means.size + process.patterns.matrix_offsets[-1])
         precision, score, twice = np.zeros((p, k * k)), np.zeros((p, k)), 0.0
-        for posterior, own_precision, own_score, own in self._threads.map(part, process.blocks):
-            posterior.add_to(moments[means.size :])
+        for moments, own_precision, own_score, own in self._threads.map(part, process.blocks):
+            sums.add(moments)
             precision, score, twice = precision + own_precision, score + own_score, twice + own
-        process.add_moments(means[None], moments)
         twice -= float(self.surplus @ self.residual.variances(residual)[1])
         expectation = Expectation(
             means,
             covariances.reshape(-1, k, k),
-            moments,
+            sums.moments(means),
             _symmetric(precision, k),
             score,
             0.5 * float(twice - np.log(2 * np.pi) * self._n_values) + self._correction,

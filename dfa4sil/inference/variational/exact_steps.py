@@ -146,7 +146,8 @@ class ExactSteps(RunState):
         process, state, at = self.process, self.state, self.hyperparameters
         loadings, mean = state.loadings @ np.linalg.inv(turn).T, at.mean @ turn
         turned = process.require(process.invert(at.kernel, turn, self.threads))
-        found, _ = self.e_step.run(loadings, None, state.residual, turned, mean)
+        self._pair_moments = None
+        found = self.e_step.run(loadings, None, state.residual, turned, mean)[0]
         self.state = attrs.evolve(state, factors=found.factors, loadings=loadings)
         sd = np.sqrt(np.diag(turn.T @ process.covariance.at_lag(at.kernel, 0.0) @ turn))
         peak = mstep.afresh(

@@ -6,18 +6,17 @@ import numpy as np
 from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.blocks import Block, Lags
 from dfa4sil.model.residuals import serial_loops
+from dfa4sil.model.residuals.residual_precision import by_clique
 from dfa4sil.study.regression import Mask
 
 # The most numbers of one (pairs, p) array that are kept. Later blocks' are made again at each use.
-KEPT_NUMBERS = 20_000_000
+KEPT_NUMBERS = 12_000_000
 # A noise variance of p leaves p standardised cells the weight of one. Fewer get this much.
 _LEAST_ADDED_NOISE = 100
-# That of an intercept which is left free, for values of variance 1.
-_FREE_VARIANCE = 1000.0
 
 
 def is_kept(block: Block) -> bool:
-    return block.pairs.stop * block.observed.shape[1] <= KEPT_NUMBERS
+    return block.own_pairs * block.observed.shape[1] <= KEPT_NUMBERS
 
 
 @attrs.frozen(eq=False)
@@ -43,45 +42,37 @@ class Precisions:
     serial: bool
     parameters: Parameters
     noise: Noise
-    _by_pair: dict[Block, Array] = attrs.Factory(dict)
+    _by_clique: dict[Block, Array] = attrs.Factory(dict)
     _log_dets: dict[Block, Array] = attrs.Factory(dict)
 
     def lags(self, block: Block) -> Lags:
         return block.lags(self.serial)
 
-    def table(self, block: Block, parameters: Parameters | None = None) -> Array:
+    def table(self, lags: Array, parameters: Parameters) -> Array:
         """The covariance at each lag and, in a last row, the noise, (lags + 1, p)."""
-        parameters, lags = parameters or self.parameters, self.lags(block)
         intercept, noise = self.residual.variances(parameters)
-        serial = self.residual.serial(parameters, lags.distinct)
-        table = np.empty((len(lags.distinct) + 1, len(noise)))
+        serial = self.residual.serial(parameters, lags)
+        table = np.empty((len(lags) + 1, len(noise)))
         table[:-1], table[-1] = intercept if serial is None else intercept + serial, noise
-        table[:-1][lags.free] += _FREE_VARIANCE
         return table
 
-    def by_pair(self, block: Block) -> Array:
-        """P_ig[j, j'], zero at missing cells, (pairs, p)."""
-        if block in self._by_pair:
-            return self._by_pair[block]
-        table, zeros = self.table(block), np.zeros(block.observed.shape)
-        noise = self.noise.of(block, table[-1])
-        cells = (
-            table,
-            self.lags(block).rows,
-            noise,
-            block.observed,
-            block.offsets,
-            block.pair_offsets,
+    def by_clique(self, block: Block) -> Array:
+        """Each clique's own P_ig[j, j'], zero at missing cells, (their pairs, p)."""
+        if block in self._by_clique:
+            return self._by_clique[block]
+        table, cliques = self.table(self.lags(block).distinct, self.parameters), block.cliques
+        cells = self.lags(block).rows, self.noise.of(block, table[-1]), block.observed
+        own = np.empty((cliques.pair_offsets[-1], len(table.T)))
+        self._log_dets[block] = serial_loops.invert(
+            *by_clique(cliques, table, *cells), block.shares, own
         )
-        if block not in self._log_dets:
-            weighted = bool((block.weights != 1).any())
-            logs = serial_loops.log_likelihoods(zeros, *cells, weighted)
-            self._log_dets[block] = -2 * (block.weights @ logs if weighted else logs[0])
-        by_pair = np.empty((len(block.counts), len(table.T)))
-        serial_loops.invert_and_weigh(zeros, *cells, by_pair, np.empty(zeros.shape))
         if is_kept(block):
-            self._by_pair[block] = by_pair
-        return by_pair
+            self._by_clique[block] = own
+        return own
+
+    def by_pair(self, block: Block) -> Array:
+        """P_ig[j, j'], (pairs, p)."""
+        return block.cliques.sum_by_pair(self.by_clique(block))
 
     def log_dets(self, block: Block) -> Array:
         """Each biomarker's weighted sum of log det P_ig⁻¹, (p,), once `by_pair` has been called."""
@@ -92,8 +83,8 @@ class Precisions:
 
     def where(self, chosen: Mask, other: "Precisions") -> "Precisions":
         """Those of the `chosen` biomarkers, and `other`'s of the rest. It takes over the arrays."""
-        for block, by_pair in self._by_pair.items():
-            np.copyto(by_pair, other._by_pair[block], where=~chosen)
+        for block, own in self._by_clique.items():
+            own[:, ~chosen] = other._by_clique[block][:, ~chosen]
         for block, log_dets in self._log_dets.items():
             np.copyto(log_dets, other._log_dets[block], where=~chosen)
         mixed = {n: np.where(chosen, x, other.parameters[n]) for n, x in self.parameters.items()}

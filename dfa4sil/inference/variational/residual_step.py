@@ -6,6 +6,7 @@ numerically. A biomarker whose objective would fall stays where it is, and next 
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,14 +15,15 @@ from dfa4sil.inference.variational.e_step import EStep, PairMoments
 from dfa4sil.inference.variational.precisions import Precisions, is_kept
 from dfa4sil.interfaces import Array, Integers, Parameters
 from dfa4sil.model import moment_loops
-from dfa4sil.model.blocks import Block
+from dfa4sil.model.blocks import Block, Lags
+from dfa4sil.model.lag_knots import LagKnots
 
 _DIFFERENCE = 1e-4
 # In the logarithm of a variance or a rate.
 _LONGEST_STEP = 1.0
 _STEPS_PER_CURVATURE = 5
 # The curvature only has to be roughly right.
-_CURVATURE_SUBJECTS = 500
+_CURVATURE_PAIRS = 10_000
 
 
 @attrs.frozen(eq=False)
@@ -88,6 +90,17 @@ class ResidualStep:
         moved = [self._moved(parameters, [name], np.array([_DIFFERENCE])) for name in names]
         return base, np.array([(function(one) - base) / _DIFFERENCE for one in moved])
 
+    def _tables(
+        self, at: Precisions, lags: Lags, names: list[str]
+    ) -> tuple[Array, Array, LagKnots | None]:
+        """`Precisions.table` and its derivatives: at the knots, if those can follow them."""
+        if (knots := lags.knots) is not None:
+            base, tables = self._derivatives(partial(at.table, knots.probes), at.parameters, names)
+            if all(knots.fit(table[:-1]) for table in (base, np.hstack(tables))):
+                rows = np.r_[: len(knots.lags), -1]
+                return base[rows], tables[:, rows], knots
+        return *self._derivatives(partial(at.table, lags.distinct), at.parameters, names), None
+
     def _newton(
         self, parameters: Parameters, names: list[str], slope: Array, curvature: Array
     ) -> Array:
@@ -128,7 +141,7 @@ class ResidualStep:
         old, surplus = e_step.precisions(parameters), (1 - pooling) * e_step.surplus
         count = int(memory.get("count", 0))
         curving = count % _STEPS_PER_CURVATURE == 0 or count < 2
-        every = 1 + len(e_step.ragged.sizes) // _CURVATURE_SUBJECTS
+        every = 1 + int(e_step.ragged.pair_offsets[-1]) // _CURVATURE_PAIRS
         usuals: dict[Block, Array] = {}
 
         def heights(block: Block, at: Precisions, by_pair: Array) -> tuple[Array, Array]:
@@ -141,18 +154,23 @@ class ResidualStep:
             return evidence, -0.5 * fits
 
         def equations(block: Block) -> tuple[Array, Array, Array | float]:
-            by_pair, rows = old.by_pair(block), old.lags(block).rows
-            base, tables = self._derivatives(partial(old.table, block), parameters, names)
-            usuals[block] = base.mean(axis=1)
-            evidence, fits = heights(block, old, by_pair)
-            sums, everyone = partial(_sandwiches, block, old, by_pair), np.arange(len(block.sizes))
-            by_table = sums(evidence, np.arange(len(rows)), np.zeros(p), 1.0, everyone)
+            cliques, own, lags = block.cliques, old.by_clique(block), old.lags(block)
+            base, tables, knots = self._tables(old, lags, names)
+            usuals[block] = _spread(base.mean(axis=1), knots)
+            evidence, fits = heights(block, old, cliques.sum_by_pair(own))
+            rows, everyone = cliques.by_own_pair(lags.rows), np.arange(len(block.shares))
+
+            def sums(*arguments: Any) -> Array:
+                found = _sandwiches(block, old, own, rows, *arguments)
+                return found if knots is None else np.r_[knots.gather(found[:-1]), found[-1:]]
+
+            by_table = sums(evidence, cliques.pair_rows, np.zeros(p), 1.0, everyone)
             if not block.subjects.start:
                 by_table[-1] -= 0.5 * surplus
-            curvature, some = 0.0, everyone[-block.subjects.start % every :: every].copy()
+            curvature, some = 0.0, everyone[block.clique_numbers % every == 0]
             if curving and len(some):
-                each = every * np.array([sums(t, rows, t[-1], 0.0, some) for t in tables])
-                curvature = np.einsum("ulg,wlg->guw", each, tables)
+                each = [sums(_spread(t, knots), rows, t[-1], 0.0, some) for t in tables]
+                curvature = every * np.einsum("ulg,wlg->guw", each, tables)
             return fits, np.einsum("lg,ulg->ug", by_table, tables), curvature
 
         before, slope, curvature = e_step.total(equations)
@@ -179,6 +197,11 @@ class ResidualStep:
         return e_step.kept.parameters
 
 
+def _spread(table: Array, knots: LagKnots | None) -> Array:
+    """From the knots to every lag. The last row is the noise."""
+    return table if knots is None else np.r_[knots.spreading @ table[:-1], table[-1:]]
+
+
 def _usual_products(block: Block, at: Precisions, table: Array) -> Array:
     """The average biomarker's E r_j·r_j', from its column of `Precisions.table`, (pairs, p)."""
     usual, noise = np.empty((len(block.counts), block.observed.shape[1])), at.noise
@@ -190,27 +213,28 @@ def _usual_products(block: Block, at: Precisions, table: Array) -> Array:
 def _sandwiches(
     block: Block,
     at: Precisions,
-    by_pair: Array,
+    by_clique: Array,
+    lag_rows: Integers,
     products: Array,
     rows: Integers,
     diagonal: Array,
     minus: float,
     subjects: Integers,
 ) -> Array:
-    lags, lag_rows, _ = at.lags(block)
+    cliques = block.cliques
     return moment_loops.sandwiches(
-        by_pair,
+        by_clique,
         products,
         rows,
         diagonal,
-        block.rows(at.noise.scales),
+        cliques.by_member(block.rows(at.noise.scales)),
         minus,
         subjects,
-        block.weights,
-        block.offsets,
-        block.pair_offsets,
+        block.shares,
+        cliques.offsets,
+        cliques.pair_offsets,
         lag_rows,
-        len(lags),
+        len(at.lags(block).distinct),
     )
 
 

@@ -105,7 +105,8 @@ class Covariance:
         """`checked_at` for parameters not yet known. Of very many pairs it takes an even sample."""
         if not self.stationary:
             return self
-        pairs = np.unique(s + 1j * t)
+        every = 1 + len(s) // _PROBED_NUMBERS
+        pairs = np.unique(s[::every] + 1j * t[::every])
         most = max(_PROBED_NUMBERS // self.k**2, 500)
         pairs = pairs[np.linspace(0, len(pairs) - 1, min(most, len(pairs))).astype(int)]
         return self.checked_at(pairs.real.copy(), pairs.imag.copy(), self._probes())

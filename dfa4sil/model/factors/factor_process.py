@@ -8,14 +8,14 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Hyperparameters
 from dfa4sil.model.blocks import Block, blocks_of
+from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.factors import factor_process_loops as loops
 from dfa4sil.model.factors.covariance import PRIOR_SD, Covariance, differences
+from dfa4sil.model.factors.information import Series, information, sample_size
 from dfa4sil.model.factors.visit_patterns import VisitPatterns
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.runtime.threads import Threads
 
-# Multiplications spent on the curvature, which only has to be roughly right.
-_CURVATURE_BUDGET = 1.5e7
 _CURVATURE_VISITS = 12
 # Σ(visits·k)³ over the patterns, beyond which an M-step takes seconds unless it economises.
 _COSTLY = 1e7
@@ -25,8 +25,11 @@ _COSTLY_FACTORS = 7
 
 @attrs.define(eq=False)
 class Inverses:
-    """Σ⁻¹ of every pattern, flat, with the table that they came from."""
+    """Σ⁻¹ of every pattern, flat, with the table and the arguments that they came from."""
 
+    kernel: Array
+    scale: Array | None
+    noise: Array | None
     table: Array
     flat: Array
     log_dets: Array
@@ -42,7 +45,8 @@ class Process:
 
     Attributes:
         weights: How much each subject counts, (n,). The Gibbs sweep takes them all to be 1.
-        members: Their sum in each pattern of visits.
+        held: The cliques whose Σ⁻¹ is kept. They are all, unless the process is `Streamed`.
+        shares, members: How much each of those counts, and the sums in each pattern of visits.
         costly: Whether Σ⁻¹ is worth evaluating as seldom as can be.
     """
 
@@ -55,19 +59,32 @@ class Process:
         penalty: float = 0.0,
         weights: Array | None = None,
     ) -> None:
-        later, earlier = ragged.pairs
-        covariance = covariance.probed_at(ragged.times[later], ragged.times[earlier])
-        self.ragged, self.covariance, self.k = ragged, covariance, covariance.k
-        self.design = np.array(design, dtype=np.float64, order="C")
+        self.ragged, self.k = ragged, covariance.k
+        self.design = np.require(design, np.float64, ["C", "W"])
         self.mean_precision, self.penalty = mean_precision, penalty
-        self.patterns = patterns = VisitPatterns(ragged, self.k, covariance.stationary)
         self.weights = np.ones(len(ragged.sizes)) if weights is None else weights
-        self.members = np.bincount(patterns.pattern, self.weights).astype(np.float64)
+        self.visit_weights = np.repeat(self.weights, ragged.sizes)
+        self.held, self.shares = self._hold()
+        self.covariance = self._probed(covariance)
+        self.patterns = patterns = VisitPatterns(
+            ragged.times[self.held.rows], self.held.offsets, self.k, self.covariance.stationary
+        )
+        self.members = np.bincount(patterns.pattern, self.shares).astype(np.float64)
         self.costly = bool(np.sum((patterns.sizes * float(self.k)) ** 3) > _COSTLY)
         self.costly |= self.k >= _COSTLY_FACTORS
-        self._roots = np.sqrt(np.repeat(self.weights, ragged.sizes))[:, None]
-        self.by_subject = (ragged.offsets, patterns.pattern, patterns.matrix_offsets)
+        self.by_subject = (self.held.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
+
+    def _hold(self) -> tuple[Cliques, Array]:
+        cliques = self.ragged.cliques
+        return cliques, self.weights[cliques.subjects] * cliques.signs
+
+    def _probed(self, covariance: Covariance) -> Covariance:
+        later, earlier = self.ragged.cliques.pairs()
+        return covariance.probed_at(self.ragged.times[later], self.ragged.times[earlier])
+
+    def _by_member(self, table: Array) -> Array:
+        return self.held.by_member(table)
 
     @cached_property
     def whole(self) -> Block:
@@ -103,7 +120,7 @@ class Process:
             flat,
             log_dets,
         )
-        return Inverses(table, flat, log_dets)
+        return Inverses(kernel, scale, noise, table, flat, log_dets)
 
     def require(self, inverses: Inverses) -> Inverses:
         if not inverses.valid:
@@ -115,7 +132,18 @@ class Process:
 
     def solve(self, inverses: Inverses, factors: Array) -> Array:
         """Σ_i⁻¹y_i for every subject."""
-        return loops.apply_inverses(factors, inverses.flat, *self.by_subject)
+        solved = loops.apply_inverses(self._by_member(factors), inverses.flat, *self.by_subject)
+        return self.held.sum_by_visit(solved)
+
+    def design_precision(self, inverses: Inverses, design: Array) -> Array:
+        """Σ_i (D_i ⊗ I)ᵀΣ_i⁻¹(D_i ⊗ I) with the subjects' weights, (mk, mk), for any D."""
+        design = np.ascontiguousarray(self._by_member(design))
+        return loops.design_precision(design, self.shares, self.k, inverses.flat, *self.by_subject)
+
+    def _add_scatter(self, factors: Array, weight: float, scatters: Array) -> None:
+        loops.add_scatter(
+            self._by_member(factors), weight * self.shares, *self.by_subject, scatters
+        )
 
     def moments(self, draws: Array) -> Array:
         """The mean of y, then the mean of Σ y_i y_iᵀ within each pattern, in one flat array."""
@@ -128,7 +156,7 @@ class Process:
         moments[: draws[0].size] += draws.mean(axis=0).ravel()
         scatters = moments[draws[0].size :]
         for draw in draws:
-            loops.add_scatter(self._roots * draw, 1 / len(draws), *self.by_subject, scatters)
+            self._add_scatter(draw, 1 / len(draws), scatters)
 
     def average(self, moments: Array) -> Array:
         return moments[: len(self.design) * self.k].reshape(-1, self.k)
@@ -138,14 +166,14 @@ class Process:
         average = self.average(moments)
         scatters = moments[average.size :].copy()
         if coefficients.size:
-            loops.add_scatter(self._roots * average, -1.0, *self.by_subject, scatters)
-            centred = self._roots * (average - self.design @ coefficients)
-            loops.add_scatter(centred, 1.0, *self.by_subject, scatters)
+            self._add_scatter(average, -1.0, scatters)
+            self._add_scatter(average - self.design @ coefficients, 1.0, scatters)
         return scatters
 
     def correlation(self, moments: Array, coefficients: Array) -> Array:
         """Roughly the factors' lag-0 correlation, positive definite."""
-        centred = self._roots * (self.average(moments) - self.design @ coefficients)
+        centred = self.average(moments) - self.design @ coefficients
+        centred *= np.sqrt(self.visit_weights)[:, None]
         squares = centred.T @ centred + np.eye(self.k)
         return squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares)))
 
@@ -154,20 +182,21 @@ class Process:
         if self.covariance.stationary:
             return self.covariance.at_lag(kernel, 0.0)
         times = self.ragged.times
-        weights = np.repeat(self.weights, self.ragged.sizes)
         table = self.covariance.table(kernel, times, times, np.ones(len(times), dtype=bool))
-        total = np.tensordot(weights, table, 1)
+        total = np.tensordot(self.visit_weights, table, 1)
         return total / np.sqrt(np.outer(np.diag(total), np.diag(total)))
 
     def mean_equations(self, inverses: Inverses, factors: Array) -> tuple[Array, Array]:
         """The precision (mk, mk) and score (mk,) of the mean's coefficients."""
-        design = self._roots * self.design
         if inverses.mean_precision is None:
-            data = loops.design_precision(design, self.k, inverses.flat, *self.by_subject)
+            data = self.design_precision(inverses, self.design)
             inverses.mean_precision = data + np.kron(self.mean_precision, np.eye(self.k))
-        return inverses.mean_precision, (
-            design.T @ self.solve(inverses, self._roots * factors)
-        ).ravel()
+        pull = self.solve(inverses, factors) * self.visit_weights[:, None]
+        return inverses.mean_precision, (self.design.T @ pull).ravel()
+
+    def best_mean(self, inverses: Inverses, moments: Array) -> tuple[Array, Array]:
+        """The `mean_equations` of an M-step."""
+        return self.mean_equations(inverses, self.average(moments))
 
     def log_prior(self, kernel: Array) -> float:
         """The roughness penalty, and the weak prior on Θ."""
@@ -184,7 +213,8 @@ class Process:
     def objective(self, draws: Array, at: Hyperparameters, threads: Threads) -> Array:
         """The penalised log-likelihood of each draw."""
         inverses = self.require(self.invert(at.kernel, at.scale, threads))
-        centred = self._roots * (np.array(draws, ndmin=3) - self.design @ at.mean)
+        centred = np.array(draws, ndmin=3) - self.design @ at.mean
+        centred *= np.sqrt(self.visit_weights)[:, None]
         squares = np.array([np.vdot(r, self.solve(inverses, r)) for r in centred])
         squares += np.vdot(at.mean, self.mean_precision @ at.mean)
         log_det = self.members @ inverses.log_dets
@@ -204,6 +234,13 @@ class Process:
         self, kernel: Array, scale: Array, inverses: Inverses, scatters: Array, threads: Threads
     ) -> Array:
         """The gradient of `log_density + log_prior` in Θ and then in the log scales."""
+        gradient = self.density_gradient(kernel, scale, inverses, scatters, threads)
+        gradient[: len(kernel)] += self.prior_gradient(kernel)
+        return gradient
+
+    def density_gradient(
+        self, kernel: Array, scale: Array, inverses: Inverses, scatters: Array, threads: Threads
+    ) -> Array:
         patterns, k = self.patterns, self.k
         by_pair = np.empty((len(patterns.rows), k, k))
         threads.share(
@@ -224,55 +261,33 @@ class Process:
         if knots is not None and knots.follow(self.covariance, kernel, inverses.table, scale):
             s, t, weights = knots.lags, np.zeros(len(knots.lags)), knots.gather(weights)
         gradient = self.covariance.gradient(kernel, s, t, weights, same)
-        gradient += self.prior_gradient(kernel)
         return np.concatenate([gradient, products.sum(axis=0) + products.sum(axis=1)])
 
     @cached_property
-    def _curvature_sample(self) -> list[tuple[Array, float]]:
+    def _curvature_sample(self) -> list[Series]:
         """The times of a few patterns of every size, each with how many it stands for."""
         patterns, ragged = self.patterns, self.ragged
         most = np.clip(48 // self.k, 4, _CURVATURE_VISITS) if self.costly else _CURVATURE_VISITS
         sizes = np.minimum(patterns.sizes, most)
-        cost = (len(self.covariance.centre) + self.k) * np.mean((sizes * self.k) ** 3.0)
-        count = int(np.clip(_CURVATURE_BUDGET / cost, 6, 32))
+        count = sample_size(self.covariance, sizes)
         order = np.argsort(patterns.sizes, kind="stable")
-        visits = np.cumsum((self.members * patterns.sizes)[order])
+        visits = np.cumsum((np.maximum(self.members, 0) * patterns.sizes)[order])
+        total = self.members @ patterns.sizes
         picks = order[np.searchsorted(visits, (np.arange(count) + 0.5) / count * visits[-1])]
         sample = []
         for pattern, repeats in zip(*np.unique(picks, return_counts=True), strict=True):
-            start = ragged.offsets[patterns.leaders[pattern]]
-            weight = repeats * visits[-1] / count / sizes[pattern]
-            sample.append((ragged.times[start : start + sizes[pattern]], weight))
+            rows = self.held.rows[self.held.offsets[patterns.leaders[pattern]] :]
+            # A clique begins with distant visits, and ends with its own.
+            rows = rows[(patterns.sizes[pattern] - sizes[pattern]) * self.held.cut :]
+            weight = repeats * total / count / sizes[pattern]
+            sample.append(Series(ragged.times[rows[: sizes[pattern]]], weight))
         return sample
 
     def information(self, kernel: Array) -> Array:
-        """Fisher's information ½ Σ_i tr(Σ⁻¹∂_uΣ Σ⁻¹∂_vΣ) in Θ and the log scales, plus priors."""
-        sample, k, n_kernel = self._curvature_sample, self.k, len(kernel)
-        s = np.concatenate([np.repeat(times, len(times)) for times, _ in sample])
-        t = np.concatenate([np.tile(times, len(times)) for times, _ in sample])
-        same = np.concatenate([np.eye(len(times), dtype=bool).ravel() for times, _ in sample])
-        if self.covariance.stationary:
-            s, t = np.round(s - t, 12), np.zeros(len(s))
-        keys, rows = np.unique(np.stack([s, t, same], 1), axis=0, return_inverse=True)
-        pairs = (keys[:, 0].copy(), keys[:, 1].copy(), keys[:, 2] > 0)
-        table = self.covariance.table(kernel, *pairs)
-        by_scale = (np.eye(k)[:, :, None] + np.eye(k)[:, None, :])[:, None] * table
-        by_kernel = differences(lambda v: self.covariance.table(v, *pairs), kernel)
-        tables = np.concatenate([table[None], by_kernel.reshape(-1, *table.shape), by_scale])
-
-        information, start = np.zeros((n_kernel + k, n_kernel + k)), 0
-        for times, weight in sample:
-            q = len(times)
-            blocks = tables[:, rows.ravel()[start : start + q * q]].reshape(-1, q, q, k, k)
-            matrices = blocks.transpose(0, 1, 3, 2, 4).reshape(-1, q * k, q * k)
-            solved = np.linalg.inv(matrices[0]) @ matrices[1:]
-            flipped = solved.transpose(0, 2, 1).reshape(len(solved), -1)
-            information += 0.5 * weight * solved.reshape(len(solved), -1) @ flipped.T
-            start += q * q
+        """Fisher's information in Θ and the log scales, plus the priors' curvature."""
         # A roughness of exp(θ) has its slope as its curvature.
-        priors = np.r_[1 / PRIOR_SD**2 + np.abs(self._roughness_gradient(kernel)), np.zeros(k)]
-        values, vectors = np.linalg.eigh(0.5 * (information + information.T))
-        return (vectors * np.maximum(values, 1e-3)) @ vectors.T + np.diag(priors)
+        priors = np.r_[1 / PRIOR_SD**2 + np.abs(self._roughness_gradient(kernel)), np.zeros(self.k)]
+        return information(self.covariance, kernel, self._curvature_sample) + np.diag(priors)
 
     def inverse_information(self, kernel: Array) -> Array:
         return np.linalg.inv(self.information(kernel)).astype(np.float64)

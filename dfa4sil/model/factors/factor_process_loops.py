@@ -87,7 +87,7 @@ def sum_by_row(values: Matrix, rows: Indices, n_rows: int) -> Matrix:
 @compiled
 def add_scatter(
     factors: Matrix,
-    weight: float,
+    weights: Vector,
     offsets: Indices,
     pattern: Indices,
     matrix_offsets: Indices,
@@ -99,7 +99,7 @@ def add_scatter(
         y = flat[offsets[i] * k : offsets[i + 1] * k]
         scatter = square(scatters, matrix_offsets[pattern[i]], len(y))
         for r in range(len(y)):
-            x = weight * y[r]
+            x = weights[i] * y[r]
             for c in range(len(y)):
                 scatter[r, c] += x * y[c]
 
@@ -125,13 +125,14 @@ def apply_inverses(
 @compiled
 def design_precision(
     design: Matrix,
+    weights: Vector,
     k: int,
     inverses: Vector,
     offsets: Indices,
     pattern: Indices,
     matrix_offsets: Indices,
 ) -> Matrix:
-    """Σ_i (D_i ⊗ I)ᵀ Σ_i⁻¹ (D_i ⊗ I), (mk, mk)."""
+    """Σ_i weight·(D_i ⊗ I)ᵀ Σ_i⁻¹ (D_i ⊗ I), (mk, mk)."""
     m = design.shape[1]
     total, half = np.zeros((m * k, m * k)), np.empty(m * k)
     for i in range(len(pattern)):
@@ -147,7 +148,7 @@ def design_precision(
                         half[column * k + b] += x * inverse[r, j * k + b]
             visit, a = offsets[i] + r // k, r % k
             for column in range(m):
-                x = design[visit, column]
+                x = weights[i] * design[visit, column]
                 for c in range(m * k if x else 0):
                     total[column * k + a, c] += x * half[c]
     return total

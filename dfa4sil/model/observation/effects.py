@@ -7,7 +7,6 @@ from scipy import sparse
 
 from dfa4sil.interfaces import Array
 from dfa4sil.model.blocks import Block
-from dfa4sil.model.factors import factor_process_loops
 from dfa4sil.model.factors.factor_process import Inverses, Process
 
 
@@ -47,7 +46,7 @@ class Effects:
     def __init__(self, process: Process, design: Array, sd: Array) -> None:
         self.process, self.design, self.sd = process, design, sd
         self.shared = np.flatnonzero((sd > 0).all(axis=1))
-        self._weights = np.repeat(process.weights, process.ragged.sizes)[:, None]
+        self._weights = process.visit_weights[:, None]
         self._prior_precision = np.divide(1.0, sd**2, out=np.zeros(sd.shape), where=sd > 0)
         self._kept: tuple[Inverses, Array] | None = None
 
@@ -99,12 +98,6 @@ class Effects:
     def log_prior(self, effects: Array) -> float:
         return -0.5 * float(np.vdot(effects**2, self._prior_precision))
 
-    def _factor_precision(self, design: Array, inverses: Inverses) -> Array:
-        process, design = self.process, np.ascontiguousarray(design * np.sqrt(self._weights))
-        return factor_process_loops.design_precision(
-            design, process.k, inverses.flat, *process.by_subject
-        )
-
     def _prior_of_shift(self, loadings: Array) -> Array:
         blocks = np.einsum("cg,ga,gb->cab", self._prior_precision[self.shared], loadings, loadings)
         size = len(blocks) * self.process.k
@@ -120,7 +113,7 @@ class Effects:
         """
         design = self.design[:, self.shared]
         if (kept := self._kept) is None or kept[0] is not inverses:
-            kept = self._kept = inverses, self._factor_precision(design, inverses)
+            kept = self._kept = inverses, self.process.design_precision(inverses, design)
         score = (effects * self._prior_precision)[self.shared] @ loadings
         score -= (design * self._weights).T @ self.process.solve(inverses, centred)
         return kept[1] + self._prior_of_shift(loadings), score.ravel()
@@ -134,8 +127,8 @@ class Effects:
     def joint_precision(self, loadings: Array, inverses: Inverses) -> Array:
         """That of A and then Δ, where the coefficients of the factors' mean also move, by Δ."""
         process, size = self.process, len(self.shared) * self.process.k
-        precision = self._factor_precision(
-            np.c_[self.design[:, self.shared], -process.design], inverses
+        precision = process.design_precision(
+            inverses, np.c_[self.design[:, self.shared], -process.design]
         )
         precision[:size, :size] += self._prior_of_shift(loadings)
         precision[size:, size:] += np.kron(process.mean_precision, np.eye(process.k))

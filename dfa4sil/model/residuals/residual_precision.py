@@ -5,15 +5,26 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters, Residual
 from dfa4sil.model import moment_loops
+from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residuals import intercept_loops, serial_loops
 from dfa4sil.model.residuals.intercept_loops import Mask
+
+SerialArguments = tuple[Array, Integers, Array, Mask, Integers, Integers]
 
 
 def is_serial(residual: Residual) -> bool:
     """Whether residuals depend on time, so that an intercept and noise do not describe them."""
     parameters, times = residual.initial(np.ones(1), np.ones(1)), np.zeros(1)
     return any(part(parameters, times) is not None for part in (residual.serial, residual.trend))
+
+
+def by_clique(
+    cliques: Cliques, table: Array, rows: Integers, noise: Array, observed: Mask
+) -> SerialArguments:
+    """What `serial_loops` take, from each pair's row of a table of covariances by lag."""
+    cells = cliques.by_member(noise), cliques.by_member(observed)
+    return table, cliques.by_own_pair(rows), *cells, cliques.offsets, cliques.pair_offsets
 
 
 class ResidualPrecision:
@@ -24,7 +35,8 @@ class ResidualPrecision:
         values: x, less any trend of the residual.
         weighted: P_ig x_ig, (visits, p).
         precisions: P_ig[j, j'] by pair of visits, (pairs, p); only for serial residuals, or
-            when asked for `in_full`.
+            when asked for `in_full`, as a series that is cut must be.
+        by_clique: Each clique's own.
     """
 
     def __init__(
@@ -34,7 +46,8 @@ class ResidualPrecision:
         self.is_serial = in_full or is_serial(residual)
         p, pairs = ragged.values.shape[1], ragged.pair_offsets[-1]
         self.weighted = np.empty_like(ragged.values)
-        self.precisions = np.empty((pairs if self.is_serial else 0, p))
+        self.by_clique = np.empty((ragged.cliques.pair_offsets[-1] if self.is_serial else 0, p))
+        self.precisions = self.by_clique
         self._blocks = np.empty((pairs, n_factors**2))
         self._precision = np.empty((p, n_factors**2))
         self._cells = (ragged.observed, ragged.offsets, ragged.counts)
@@ -55,14 +68,12 @@ class ResidualPrecision:
         drift = self.residual.serial(parameters, lags)
         return np.add(np.zeros((len(lags), 1)) if drift is None else drift, intercept, order="C")
 
-    def serial_arguments(
-        self, parameters: Parameters
-    ) -> tuple[Array, Integers, Array, Mask, Integers, Integers]:
+    def serial_arguments(self, parameters: Parameters) -> SerialArguments:
         ragged, (lags, rows) = self.ragged, self.ragged.lags
         table, noise = self.covariance(parameters, lags), self.residual.variances(parameters)[1]
         noise = np.array(noise, ndmin=2) if self.scales is None else noise * self.scales
         noise = noise if self._extra is None else noise + self._extra
-        return table, rows, noise, ragged.observed, ragged.offsets, ragged.pair_offsets
+        return by_clique(ragged.cliques, table, rows, noise, ragged.observed)
 
     def detrended(self, values: Array, parameters: Parameters) -> Array:
         trend = self.residual.trend(parameters, self.ragged.times)
@@ -70,11 +81,12 @@ class ResidualPrecision:
 
     def update(self, parameters: Parameters) -> None:
         self.intercept, self.noise = self.residual.variances(parameters)
-        self.values = self.detrended(self.data, parameters)
         if self.is_serial:
-            arguments = self.serial_arguments(parameters)
-            serial_loops.invert_and_weigh(self.values, *arguments, self.precisions, self.weighted)
+            serial_loops.invert(*self.serial_arguments(parameters), np.empty(0), self.by_clique)
+            self.precisions = self.ragged.cliques.sum_by_pair(self.by_clique)
+            self.reweigh(parameters)
         else:
+            self.values = self.data
             intercept_loops.weigh(
                 self.data, *self._cells, self._sums, self.intercept, self.noise, self.weighted
             )

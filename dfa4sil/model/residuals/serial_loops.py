@@ -8,13 +8,18 @@ for all.
 
 import numpy as np
 
-from dfa4sil.model.linalg import fill, longest
+from dfa4sil.model.linalg import add_row_products, longest, pair_numbers
 from dfa4sil.runtime.compiling import compiled
-from dfa4sil.runtime.shapes import Indices, Mask, Matrix
+from dfa4sil.runtime.shapes import IndexRows, Indices, Mask, Matrix, Vector
+
+# One logarithm serves so many pivots, and is taken before their product can overflow.
+_PIVOTS = 24
 
 
 @compiled
-def _factor(table: Matrix, rows: Indices, noise: Matrix, observed: Mask, lower: Matrix) -> None:
+def _factor(
+    table: Matrix, rows: Indices, noise: Matrix, observed: Mask, pairs: IndexRows, lower: Matrix
+) -> None:
     """One subject's Cholesky factors, by pair, with reciprocals on the diagonal."""
     p, total = noise.shape[1], np.empty(noise.shape[1])
     for j in range(len(observed)):
@@ -23,9 +28,7 @@ def _factor(table: Matrix, rows: Indices, noise: Matrix, observed: Mask, lower: 
             above, lag = other * (other + 1) // 2, rows[row + other]
             for g in range(p):
                 total[g] = table[lag, g] * (observed[j, g] & observed[other, g])
-            for m in range(other):
-                for g in range(p):
-                    total[g] -= lower[row + m, g] * lower[above + m, g]
+            add_row_products(total, -1.0, lower, pairs[j], lower, pairs[other], other)
             if other < j:
                 for g in range(p):
                     lower[row + other, g] = total[g] * lower[above + other, g]
@@ -48,12 +51,12 @@ def log_likelihoods(
     """−(log det R + rᵀR⁻¹r)/2 for each biomarker: (n, p), or summed over subjects, (1, p)."""
     n, p = len(offsets) - 1, noise.shape[1]
     q = longest(offsets)
-    lower, white = np.empty((q * (q + 1) // 2, p)), np.empty((q, p))
+    lower, white, pairs = np.empty((q * (q + 1) // 2, p)), np.empty((q, p)), pair_numbers(q)
     out, product, waiting = np.zeros((n if by_subject else 1, p)), np.ones(p), 0
     for i in range(n):
         first, last, target = offsets[i], offsets[i + 1], i * by_subject
         own = noise[min(first, len(noise) - 1) :]
-        _factor(table, rows[pair_offsets[i] :], own, observed[first:last], lower)
+        _factor(table, rows[pair_offsets[i] :], own, observed[first:last], pairs, lower)
         for j in range(last - first):
             row = j * (j + 1) // 2
             for g in range(p):
@@ -65,9 +68,8 @@ def log_likelihoods(
                 white[j, g] *= lower[row + j, g]
                 out[target, g] -= 0.5 * white[j, g] ** 2
                 product[g] *= lower[row + j, g]
-            # One logarithm for many pivots, taken before their product can overflow.
             waiting += 1
-            if waiting == 24 or by_subject or first + j + 1 == offsets[n]:
+            if waiting == _PIVOTS or by_subject or first + j + 1 == offsets[n]:
                 waiting = 0
                 for g in range(p):
                     out[target, g] += np.log(product[g])
@@ -76,26 +78,27 @@ def log_likelihoods(
 
 
 @compiled
-def invert_and_weigh(
-    values: Matrix,
+def invert(
     table: Matrix,
     rows: Indices,
     noise: Matrix,
     observed: Mask,
     offsets: Indices,
     pair_offsets: Indices,
+    weights: Vector,
     precisions: Matrix,
-    weighted: Matrix,
-) -> None:
-    """precisions[pair, g] ← P_ig[j, j'], zero at missing cells, and weighted ← P_ig x_ig."""
+) -> Vector:
+    """precisions[pair, g] ← P_ig[j, j'], zero at missing cells. Return Σ_i weight·log det P_ig⁻¹.
+
+    With no `weights`, that sum is not taken.
+    """
     p, q = noise.shape[1], longest(offsets)
-    lower, total = np.empty((q * (q + 1) // 2, p)), np.empty(p)
-    for j in range(len(weighted)):
-        fill(weighted[j], 0.0)
+    lower, total, pairs = np.empty((q * (q + 1) // 2, p)), np.empty(p), pair_numbers(q)
+    log_dets, product, waiting = np.zeros(p), np.ones(p), 0
     for i in range(len(offsets) - 1):
         first, q = offsets[i], offsets[i + 1] - offsets[i]
         own = noise[min(first, len(noise) - 1) :]
-        _factor(table, rows[pair_offsets[i] :], own, observed[first : first + q], lower)
+        _factor(table, rows[pair_offsets[i] :], own, observed[first : first + q], pairs, lower)
         inverse = precisions[pair_offsets[i] : pair_offsets[i + 1]]
         # LᵀP = L⁻¹ is lower triangular, which gives P from its last row upwards.
         for other in range(q - 1, -1, -1):
@@ -103,18 +106,22 @@ def invert_and_weigh(
             for j in range(q - 1, other - 1, -1):
                 for g in range(p):
                     total[g] = lower[pivot, g] * ((j == other) & observed[first + j, g])
-                for m in range(other + 1, q):
-                    below = m * (m + 1) // 2 + other
-                    known = max(j, m) * (max(j, m) + 1) // 2 + min(j, m)
-                    for g in range(p):
-                        total[g] -= lower[below, g] * inverse[known, g]
+                below, known = pairs[other, other + 1 :], pairs[j, other + 1 :]
+                add_row_products(total, -1.0, lower, below, inverse, known, q - other - 1)
                 pair = j * (j + 1) // 2 + other
                 for g in range(p):
                     inverse[pair, g] = total[g] * lower[pivot, g]
+            if len(weights):
+                waiting += 1
                 for g in range(p):
-                    weighted[first + j, g] += inverse[pair, g] * values[first + other, g]
-                for g in range(p * (j > other)):
-                    weighted[first + other, g] += inverse[pair, g] * values[first + j, g]
+                    product[g] *= lower[pivot, g]
+                ends = other == 0 and (i + 1 == len(weights) or weights[i + 1] != weights[i])
+                if waiting == _PIVOTS or ends:
+                    waiting = 0
+                    for g in range(p):
+                        log_dets[g] -= 2 * weights[i] * np.log(product[g])
+                        product[g] = 1.0
+    return log_dets
 
 
 @compiled

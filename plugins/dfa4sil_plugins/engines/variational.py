@@ -52,7 +52,7 @@ class Variational(Engine):
 
     name = "variational"
     deterministic = True
-    takes_segments = True
+    scalable = True
     rotate: bool = False
     pooling: float = attrs.field(default=0.0, validator=within(0, 1))
     tolerance: float = attrs.field(default=2e-4, validator=positive)
@@ -99,6 +99,10 @@ class Variational(Engine):
             )
         return None
 
+    def rehearse(self, run: ExactRun) -> bool:
+        """The first stage, which takes most of the iterations."""
+        return self.step(run) is None and State.load(run.memory).stage is Stage.SEARCH
+
     def final_draws(self, run: ExactRun, n: int) -> Array:
         state = State.load(run.memory)
         return state.loadings.draw(n, run.rng) @ state.rotation.T
@@ -121,10 +125,13 @@ class Variational(Engine):
         expectation = run.expect()
         zeros = run.prior.dense and np.quantile(np.abs(run.loadings), 0.25) < _NEARLY_ZERO
         # A trend can take most of a factor's variance, and must not make its loadings small.
-        scale = np.maximum(np.diag(_total_covariance(run, expectation)), 1.0) ** -0.5
+        data = run.data
+        weights = np.repeat(data.weights, np.diff(data.offsets))
+        del data  # a copy of all the values
+        scale = np.maximum(np.diag(_total_covariance(weights, expectation)), 1.0) ** -0.5
         means = (run.loadings / scale)[:, :, None]
         certain = Approximation(np.ones(means.shape), means, np.zeros(means.shape), np.inf)
-        state = State(certain, np.diag(scale), run.hyperparameters.kernel)
+        state = State(certain, np.diag(scale), run.hyperparameters.kernel, weights)
         state.pooling = 0.0 if zeros else self.pooling
         self._m_steps(run, state, expectation, self._enough(run, state))
         return state
@@ -167,7 +174,7 @@ class Variational(Engine):
         means = state.loadings.mean
         if self.rotate:
             # Left free, each factor's scale would drift, and with it what the prior calls small.
-            total = _total_covariance(run, expectation)
+            total = _total_covariance(state.weights, expectation)
             sd = np.sqrt(np.diag(rotation.T @ total @ rotation))
             rotation, means = rotation / sd, means * sd
             further, means = prior.rotate(
@@ -195,10 +202,8 @@ class Variational(Engine):
         state.plain_kernel, state.momentum_steps = new.kernel, count + 1
 
 
-def _total_covariance(run: ExactRun, expectation: Expectation) -> Array:
+def _total_covariance(weights: Array, expectation: Expectation) -> Array:
     """Of the factors over all visits, with what their mean adds."""
-    data = run.data
-    weights = np.repeat(data.weights, np.diff(data.offsets))
     centred = expectation.factors - np.average(expectation.factors, 0, weights)
     total = (centred.T * weights) @ centred + np.tensordot(weights, expectation.covariances, 1)
     return total / weights.sum()

@@ -25,6 +25,7 @@ class State:
         rotation: T, (k, k). It takes up any rotation, and each change of scale that the M-step
             makes, so that neither can lower the ELBO.
         plain_kernel: The last M-step's kernel, before momentum was added.
+        weights: Each visit's.
         momentum_steps: Those since the momentum last started afresh.
         pooling: The share that is in force.
         prior_density: The log density of the prior's own parameters.
@@ -35,6 +36,7 @@ class State:
     loadings: Approximation
     rotation: Array
     plain_kernel: Array
+    weights: Array
     stage: Stage = Stage.SEARCH
     momentum_steps: int = 0
     pooling: float = 0.0

@@ -1,4 +1,6 @@
-"""A few lags that stand for many when a stationary kernel is differentiated."""
+"""A few lags that stand for many when a stationary covariance is differentiated."""
+
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -20,8 +22,14 @@ class LagKnots:
 
     Attributes:
         lags: The knots, closest together near 0, where a kernel bends most.
+        probes: The knots, and then a sample of the table's lags.
         spreading: (rows, knots), from values at the knots to values at the table's lags.
     """
+
+    @classmethod
+    def of(cls, table_lags: Array) -> Self | None:
+        """None if the table is too short to gain by them."""
+        return cls(table_lags) if len(table_lags) > 3 * N_KNOTS else None
 
     def __init__(self, table_lags: Array) -> None:
         ends = table_lags.min(), table_lags.max()
@@ -33,22 +41,26 @@ class LagKnots:
             for b in set(range(4)) - {a}:
                 own, other = knots[near[:, a]], knots[near[:, b]]
                 weights[:, a] *= (table_lags - other) / (own - other)
-        rows = np.repeat(np.arange(len(table_lags)), 4)
+        starts = np.arange(0, near.size + 1, 4, dtype=np.int32)
         self.spreading = sparse.csr_array(
-            (weights.ravel(), (rows, near.ravel())), shape=(len(table_lags), N_KNOTS)
+            (weights.ravel(), near.ravel().astype(np.int32), starts),
+            shape=(len(table_lags), N_KNOTS),
         )
-        self._gathering = self.spreading.T.tocsr()
         # At lag 0 a table also holds the nugget, which is not interpolated.
-        self._apart = np.flatnonzero(table_lags > 0)
-        picks = np.linspace(0, len(self._apart) - 1, min(N_KNOTS, len(self._apart))).astype(int)
-        self._sample = self._apart[picks]
-        self._to_sample = self.spreading[self._sample]
-        self._knots_and_sample = np.r_[knots, table_lags[self._sample]]
+        self._apart = table_lags > 0
+        apart = np.flatnonzero(self._apart)
+        sample = apart[np.linspace(0, len(apart) - 1, min(N_KNOTS, len(apart))).astype(int)]
+        self._to_sample, self.probes = self.spreading[sample], np.r_[knots, table_lags[sample]]
 
     def gather(self, weights: Array) -> Array:
-        """Weights on the table's rows, (rows, k, k), as weights on the knots."""
-        flat = self._gathering @ weights.reshape(len(weights), -1)
+        """Weights on the table's rows, (rows, ...), as weights on the knots."""
+        flat = self.spreading.T @ weights.reshape(len(weights), -1)
         return flat.reshape(-1, *weights.shape[1:])
+
+    def fit(self, curves: Array) -> bool:
+        """Whether the knots reproduce these values at the `probes`, which are along axis 0."""
+        errors = self._to_sample @ curves[:N_KNOTS] - curves[N_KNOTS:]
+        return bool(np.abs(errors).max() <= _TOLERANCE * np.abs(curves).max())
 
     def follow(self, covariance: Covariance, vector: Array, table: Array, scale: Array) -> bool:
         """Whether the knots are close enough for the kernel at `vector`. A fast rhythm aliases.
@@ -57,7 +69,7 @@ class LagKnots:
         They must also reproduce its change with the parameters at a sample of lags, since a
         rhythm of no amplitude yet shows only there. Each (k, k) block is mixed into one number.
         """
-        lags, k = self._knots_and_sample, covariance.k
+        lags, k = self.probes, covariance.k
         mixing, pairs = generic_direction(k * k), (lags, 0 * lags, np.zeros(len(lags), bool))
         here, nudged = (
             covariance.table(v, *pairs).reshape(len(lags), -1) @ mixing
@@ -65,8 +77,4 @@ class LagKnots:
         )
         exact = table.reshape(len(table), -1) @ (mixing / np.outer(scale, scale).ravel())
         errors, change = (self.spreading @ here[:N_KNOTS] - exact)[self._apart], nudged - here
-        change_errors = self._to_sample @ change[:N_KNOTS] - change[N_KNOTS:]
-        return bool(
-            np.abs(errors).max() <= _TOLERANCE * np.abs(here).max()
-            and np.abs(change_errors).max() <= _TOLERANCE * np.abs(change).max()
-        )
+        return bool(np.abs(errors).max() <= _TOLERANCE * np.abs(here).max()) and self.fit(change)
