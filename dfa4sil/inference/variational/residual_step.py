@@ -96,7 +96,10 @@ class ResidualStep:
         """`Precisions.table` and its derivatives: at the knots, if those can follow them."""
         if (knots := lags.knots) is not None:
             base, tables = self._derivatives(partial(at.table, knots.probes), at.parameters, names)
-            if all(knots.fit(table[:-1]) for table in (base, np.hstack(tables))):
+            if all(
+                knots.fit(table[:-1])
+                for table in (base, tables.swapaxes(0, 1).reshape(len(base), -1))
+            ):
                 rows = np.r_[: len(knots.lags), -1]
                 return base[rows], tables[:, rows], knots
         return *self._derivatives(partial(at.table, lags.distinct), at.parameters, names), None

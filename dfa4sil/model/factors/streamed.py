@@ -93,7 +93,8 @@ class Streamed(Process):
         return ((*self.part(block, inverses), table[block.visits]) for block in self.blocks)
 
     def solve(self, inverses: Inverses, factors: Array) -> Array:
-        return np.concatenate([own.solve(*rest) for own, *rest in self._each(inverses, factors)])
+        each = self._each(inverses, factors)
+        return np.concatenate([own.solve(own_inverses, rows) for own, own_inverses, rows in each])
 
     def design_precision(self, inverses: Inverses, design: Array) -> Array:
         total = np.zeros((design.shape[1] * self.k,) * 2)
