@@ -145,7 +145,7 @@ def test_a_large_study_leads_to_the_same_fit_with_any_number_of_workers(
     monkeypatch.setattr(large_study, "START_VISITS", 100)
     monkeypatch.setattr(large_study, "START_SUBJECTS", 4)
     monkeypatch.setattr(large_study, "_WORTH_A_REHEARSAL", 2)
-    monkeypatch.setattr(streamed, "SAMPLE_VISITS", 100)
+    monkeypatch.setattr(streamed, "SAMPLE_VISITS", (100, 100))
     monkeypatch.setattr(streamed, "STREAMED_NUMBERS", 0)
     monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 10_000)
     rehearsed = []

@@ -16,7 +16,7 @@ from dfa4sil.inference.widths import iteration_work, powers
 from dfa4sil.interfaces import Engine, Integers
 from dfa4sil.model.blocks import BLOCK_NUMBERS
 from dfa4sil.model.cliques import Width
-from dfa4sil.model.factors.streamed import SAMPLE_VISITS, worth_streaming
+from dfa4sil.model.factors.streamed import sample_visits, worth_streaming
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.residuals.residual_precision import is_serial
 from dfa4sil.model.specification import Plugins
@@ -72,10 +72,9 @@ class Cost:
         """The numbers that the factors' process needs for so many visits and their Σ size²."""
         kk, longest = self.k**2, self._largest()
         pairs, own = (squares + visits) / 2, 4 * threads * longest**2 * kk
-        if not (is_scalable(self.engine) and worth_streaming(visits, squares * kk)):
+        if not (is_scalable(self.engine) and worth_streaming(visits, self.k, squares * kk)):
             return 8 * squares * kk + 10 * pairs * kk + 24 * pairs + own
-        # The sample is of whole blocks, and so at least of whole subjects.
-        part = min((SAMPLE_VISITS + self.sizes.max()) / visits + self._block() / pairs, 1.0)
+        part = min((sample_visits(visits, self.k) + self.sizes.max()) / visits, 1.0)
         held = part * (8 * squares + 10 * pairs) * kk
         # By pair there are the covariances, in single precision, and some tables of indices.
         pairs *= 0.65 if self.width else 1.0

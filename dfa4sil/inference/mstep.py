@@ -32,6 +32,7 @@ def from_scratch(
     threads: Threads,
 ) -> Peak:
     """Climb from the `tries` likeliest of the kernel's own starts, and keep the highest peak."""
+    moments = process.untilted(moments)
     covariance, scatters = process.covariance, process.scatters(moments, current.mean)
     scale = current.scale
     kernel, ranked = covariance.kernel, []

@@ -107,20 +107,18 @@ class RunState:
         if self.msteps % _MSTEPS_PER_CURVATURE == 0:
             self.inverse_information = process.inverse_information(current.kernel)
         self.msteps += 1
-        peak = mstep.maximise(
-            process,
-            moments,
-            current,
-            self.inverses,
-            self.inverse_information,
-            tolerance,
-            self.threads,
-        )
+
+        def climb(moments: Array) -> mstep.Peak:
+            rest = self.inverses, self.inverse_information, tolerance, self.threads
+            return mstep.maximise(process, moments, current, *rest)
+
+        peak = climb(moments)
         # A warm start can sit on a saddle or a lower peak for good, and look settled there.
         if self.msteps in _FRESH_STARTS:
             correlation = process.correlation(moments, current.mean)
             fresh = mstep.from_scratch(process, moments, current, correlation, 1, self.threads)
-            if fresh.value > peak.value + _CLEAR_GAIN:
+            warm = peak if (plain := process.untilted(moments)) is moments else climb(plain)
+            if fresh.value > warm.value + _CLEAR_GAIN * process.multiple**2:
                 peak, self.inverse_information = fresh, process.inverse_information(fresh.at.kernel)
         return peak.at
 

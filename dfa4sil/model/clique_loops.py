@@ -144,10 +144,10 @@ def chain_posteriors(
                 factor, link = _get(own, dropped, dropped), _get(own, dropped, kept)
                 log_dets[i] += cholesky(factor, len(factor))
                 spread = np.empty(factor.shape)
-                invert(factor, np.empty(factor.size), spread)
+                invert(factor, np.empty(factor.size + 3 * len(factor)), spread)
                 gain, score = np.dot(spread, link), np.empty(len(dropped))
                 passed = _get(own, kept, kept)
-                _subtract(passed, np.dot(link.T, gain))
+                _add(passed, np.dot(link.T, gain), -1.0)
                 for r in range(len(dropped)):
                     score[r], y[place[dropped[r]]] = y[place[dropped[r]]], 0.0
                 for r in range(len(dropped)):
@@ -164,7 +164,7 @@ def chain_posteriors(
                 for c in range(len(kept)):
                     y[place[dropped[r]]] += gain[r, c] * y[place[kept[c]]]
             cross = np.dot(gain, passed)
-            _subtract(spread, -np.dot(cross, gain.T))
+            _add(spread, np.dot(cross, gain.T), 1.0)
             _put(own, dropped, dropped, spread, 1.0)
             _put(own, dropped, kept, cross, 1.0)
             _put(own, kept, kept, passed, 1.0)
@@ -179,10 +179,10 @@ def chain_posteriors(
 
 
 @leaf
-def _subtract(matrix: Matrix, other: Matrix) -> None:
+def _add(matrix: Matrix, other: Matrix, sign: float) -> None:
     for r in range(len(matrix)):
         for c in range(len(matrix)):
-            matrix[r, c] -= other[r, c]
+            matrix[r, c] += sign * other[r, c]
 
 
 @leaf

@@ -90,23 +90,37 @@ def fill(x: Vector, value: float) -> None:
         x[m] = value
 
 
-@compiled
+@leaf
+def _four_products(row: Vector, flat: Vector, c: int, d: int, start: int, end: int) -> tuple:
+    """Σ row[m]·x[m] from `start` to `end`, for the rows x from c of a flat (d + 3, d) matrix."""
+    s0 = s1 = s2 = s3 = 0.0
+    x0, x1, x2, x3 = flat[c * d :], flat[(c + 1) * d :], flat[(c + 2) * d :], flat[(c + 3) * d :]
+    for m in range(np.uint64(start), np.uint64(end)):
+        s0 += row[m] * x0[m]
+        s1 += row[m] * x1[m]
+        s2 += row[m] * x2[m]
+        s3 += row[m] * x3[m]
+    return s0, s1, s2, s3
+
+
+@leaf
 def invert(factor: Matrix, scratch: Vector, out: Matrix) -> None:
-    """out ← (LLᵀ)⁻¹, with a flat `scratch` of at least out's size."""
+    """out ← (LLᵀ)⁻¹, with a flat `scratch` for three rows more than it has.
+
+    Row c of the scratch becomes column c of L⁻¹. BLAS would multiply all of its zeros too.
+    """
     d = len(out)
-    lower = scratch[: d * d].reshape(d, d)
-    for i in range(d):
-        for c in range(d):
-            lower[i, c] = 0.0
-        for m in range(i):
-            x = factor[i, m]
-            for c in range(m + 1):
-                lower[i, c] -= x * lower[m, c]
-        lower[i, i] = 1.0
-        inverse = 1.0 / factor[i, i]
-        for c in range(i + 1):
-            lower[i, c] *= inverse
-    np.dot(lower.T, lower, out)
+    fill(scratch[: (d + 3) * d], 0.0)
+    for c in range(0, d, 4):
+        for i in range(c, d):
+            sums, inverse = _four_products(factor[i], scratch, c, d, c, i), 1.0 / factor[i, i]
+            for j in range(4):
+                scratch[(c + j) * d + i] = ((i == c + j) - sums[j]) * inverse
+    for c in range(0, d, 4):
+        for i in range(c, d):
+            sums = _four_products(scratch[i * d :], scratch, c, d, i, d)
+            for j in range(min(4, i + 1 - c)):
+                out[i, c + j] = out[c + j, i] = sums[j]
 
 
 @compiled

@@ -153,7 +153,7 @@ class Solution:
         return out
 
     def add_to(self, scatters: Array, process: Process, groups: slice) -> None:
-        """Add each weighted V to its pattern's matrix, as these of the `process`'s held groups."""
+        """Add the first groups' weighted V to the matrices of these `groups` of `process`."""
         starts = process.patterns.matrix_offsets[process.patterns.pattern[groups]]
         loops.add_covariances(
             self.covariances, self.offsets, process.shares[groups], starts, scatters

@@ -72,7 +72,7 @@ def posterior_covariances(
 ) -> tuple[Vector, Vector]:
     """Each subject's V = Λ⁻¹, flat at `own_offsets`, and log det Λ."""
     largest = longest(offsets) * k
-    factor, scratch = np.empty((largest, largest)), np.empty(largest * largest)
+    factor, scratch = np.empty((largest, largest)), np.empty((largest + 3) * largest)
     covariances, log_dets = np.empty(own_offsets[-1]), np.empty(len(starts))
     for i in range(len(starts)):
         d = (offsets[i + 1] - offsets[i]) * k

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Self
 
 import attrs
 import numpy as np
@@ -17,7 +18,7 @@ from dfa4sil.start import weak_factors
 from dfa4sil.start.factor_analysis import Evidence, factor_analysis
 from dfa4sil.start.rotation import Rotation
 
-_PILOT_ITERATIONS = 4
+_PILOT_ITERATIONS, _ROUGH_ITERATIONS = 4, 1
 _PILOT_SWEEPS = 20
 _WORTH_A_PILOT = 15.0
 
@@ -32,11 +33,12 @@ class Pilots:
     prepare: Callable[[Chain], None]
     journal: Journal = attrs.Factory(Journal)
     misfit: float = 0.0
+    iterations: int = _PILOT_ITERATIONS
 
     @property
-    def _sketch(self) -> Model:
-        """The model on which rivals are ranked."""
-        return self.model
+    def _rough(self) -> Self:
+        """The pilots by which rivals are ranked."""
+        return self
 
     def _fit_kernel(
         self, loadings: Array, correlation: Array, seed: int, pairs: int, tries: int
@@ -52,7 +54,7 @@ class Pilots:
         state = State(np.zeros(shape), loadings, model.prior.initial(loadings), self.residual)
         chain = Chain(model, state, first, self.rng)
         self.prepare(chain)
-        for iteration in range(_PILOT_ITERATIONS + 1):
+        for iteration in range(self.iterations + 1):
             moments = self._moments(chain, pairs, rng)
             if iteration:
                 chain.adopt(chain.maximise(moments, tolerance=0.5))
@@ -146,7 +148,7 @@ class Pilots:
         if len(close) == 1:
             return rotations
         active = np.any([r.loadings.any(axis=1, keepdims=True) for r in close], axis=0)
-        seed, rescored, rough = self._seed(), [], attrs.evolve(self, model=self._sketch)
+        seed, rescored, rough = self._seed(), [], self._rough
         for rotation in close:
             height = rough._height_of(rotation.unshrunk * active, rotation.correlation, seed)
             rescored.append(attrs.evolve(rotation, score=rotation.score + height))
@@ -158,15 +160,15 @@ class Pilots:
             return None
         seed = self._seed()
 
-        def score(model: Model, proposal: weak_factors.Proposal) -> float:
-            pilots = attrs.evolve(self, model=model, residual=proposal.residual)
+        def score(pilots: Pilots, proposal: weak_factors.Proposal) -> float:
+            pilots = attrs.evolve(pilots, residual=proposal.residual)
             rotation = proposal.rotation
             return rotation.score + pilots._height_of(rotation.loadings, rotation.correlation, seed)
 
-        best = max(proposals, key=partial(score, self._sketch))
-        if best.is_new and self._sketch is not self.model:
+        best = max(proposals, key=partial(score, self._rough))
+        if best.is_new and self._rough.model is not self.model:
             # A new start is a large step to take on a sketch's word.
-            best = max(proposals[0], best, key=partial(score, self.model))
+            best = max(proposals[0], best, key=partial(score, self))
         return best if best.is_new else None
 
 
@@ -181,8 +183,10 @@ class ExactPilots(Pilots):
     pooling: float = 0.0
 
     @property
-    def _sketch(self) -> Model:
-        return self.model.sketch
+    def _rough(self) -> Self:
+        if self.model.sketch is self.model:
+            return self
+        return attrs.evolve(self, model=self.model.sketch, iterations=_ROUGH_ITERATIONS)
 
     def _moments(self, chain: Chain, pairs: int, rng: np.random.Generator) -> Array:
         return chain.expect().moments

@@ -34,7 +34,7 @@ def test_cholesky_and_inverse(d):
     matrix = root @ root.T
     factor, inverse = np.pad(matrix, (0, 2)), np.empty((d, d))
     assert linalg.cholesky(factor, d) == pytest.approx(np.linalg.slogdet(matrix)[1])
-    linalg.invert(factor, np.empty(d * d), inverse)
+    linalg.invert(factor, np.full((d + 3) * d, np.nan), inverse)
     assert_allclose(inverse @ matrix, np.eye(d), atol=1e-8)
     assert np.isnan(linalg.cholesky(-matrix, d))
 

@@ -84,7 +84,7 @@ def dense(chain, kernel=None):
 def _small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 200)
     monkeypatch.setattr(precisions, "KEPT_NUMBERS", 100)
-    monkeypatch.setattr(streamed, "SAMPLE_VISITS", 10)
+    monkeypatch.setattr(streamed, "SAMPLE_VISITS", (10, 10))
 
 
 @pytest.mark.usefixtures("_small_blocks")

@@ -68,13 +68,12 @@ class StreamedSums:
         moments = own.moments(solution.mean)
         solution.add_to(moments[solution.mean.size :], own, slice(None))
         sums = self._gradient(own, inverses, moments), *own.mean_equations(inverses, solution.mean)
-        return solution, self._process.sample.get(block), sums
+        return solution, self._process.sample[block], sums
 
     def add(self, part: Any) -> None:
         solution, groups, sums = part
         self._sums = [total + term for total, term in zip(self._sums, sums, strict=True)]
-        if groups is not None:
-            solution.add_to(self._moments[self._size :], self._process, groups)
+        solution.add_to(self._moments[self._size :], self._process, groups)
 
     def moments(self, means: Array) -> Array:
         process, inverses, (gradient, precision, score) = self._process, self._inverses, self._sums

@@ -48,7 +48,10 @@ class Process:
         held: The cliques whose Σ⁻¹ is kept. They are all, unless the process is `Streamed`.
         shares, members: How much each of those counts, and the sums in each pattern of visits.
         costly: Whether Σ⁻¹ is worth evaluating as seldom as can be.
+        multiple: How many like them the held cliques stand for.
     """
+
+    multiple = 1.0
 
     def __init__(
         self,
@@ -160,6 +163,10 @@ class Process:
 
     def average(self, moments: Array) -> Array:
         return moments[: len(self.design) * self.k].reshape(-1, self.k)
+
+    def untilted(self, moments: Array) -> Array:
+        """Those for a climb from afar. Only a `Streamed` process's differ."""
+        return moments
 
     def scatters(self, moments: Array, coefficients: Array) -> Array:
         """The same sums of squares, taken about the mean."""

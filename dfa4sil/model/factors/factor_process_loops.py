@@ -25,7 +25,7 @@ def invert_patterns(
     """Assemble each pattern's Σ from the table, and write Σ⁻¹ and log det Σ (NaN on failure)."""
     k = table.shape[1]
     most = largest(sizes) * k
-    factor, scratch = np.empty((most, most)), np.empty(most * most)
+    factor, scratch = np.empty((most, most)), np.empty((most + 3) * most)
     for pattern in range(first, last):
         pair, d = pair_offsets[pattern], sizes[pattern] * k
         for j in range(sizes[pattern]):

@@ -1,7 +1,7 @@
 """The factors' process for a study whose matrices are too many to keep, or to climb on.
 
 Each block of subjects makes its Σ⁻¹ when the E-step comes to it, and hands back its gradient. The
-M-step then climbs the likelihood of a sample of the blocks, tilted so that it has the whole
+M-step then climbs the likelihood of a sample of subjects, tilted so that it has the whole
 study's gradient. It ends where the whole study's M-step would stand still, so the estimate is the
 same: the sample only lends its curvature.
 """
@@ -17,17 +17,22 @@ from dfa4sil.model.blocks import Block
 from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Inverses, Process
-from dfa4sil.model.indexing import running_total
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.runtime.threads import Threads
 
-SAMPLE_VISITS = 1000
+# The sample has a fifth of the visits, within these bounds.
+SAMPLE_VISITS = (400, 2000)
 # With fewer numbers in all of Σ⁻¹, an M-step is cheap as it is.
 STREAMED_NUMBERS = 1_000_000
 
 
-def worth_streaming(visits: float, numbers: float) -> bool:
-    return visits > 3 * SAMPLE_VISITS and numbers > STREAMED_NUMBERS
+def sample_visits(visits: float, k: int) -> float:
+    """With too few for each factor, the sample's curvature could be half the study's."""
+    return max(float(np.clip(visits / 5, *SAMPLE_VISITS)), k * SAMPLE_VISITS[0] / 10)
+
+
+def worth_streaming(visits: float, k: int, numbers: float) -> bool:
+    return visits > 3 * sample_visits(visits, k) and numbers > STREAMED_NUMBERS
 
 
 class WholeStudy(NamedTuple):
@@ -52,24 +57,31 @@ class _Part(Process):
 
 
 class Streamed(Process):
-    """`invert`, and the density and its derivatives, are those of the sample."""
+    """`invert`, and the density and its derivatives, are those of the sample.
 
-    @cached_property
-    def sample(self) -> dict[Block, slice]:
-        """Blocks from all over the study, with their place among the `held` cliques."""
-        blocks = self.blocks
-        total = np.cumsum([block.visit_weights.sum() for block in blocks])
-        count = -(-SAMPLE_VISITS * len(blocks) // len(self.design))
-        places = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
-        chosen = [blocks[place] for place in np.unique(places)]
-        ends = running_total(np.array([len(block.shares) for block in chosen]))
-        return dict(zip(chosen, map(slice, ends, ends[1:]), strict=False))
+    Attributes:
+        sample: Where each block's first cliques, if any, stand among those that are `held`.
+    """
+
+    sample: dict[Block, slice]
 
     def _hold(self) -> tuple[Cliques, Array]:
-        subjects = np.r_[tuple(block.subjects for block in self.sample)]
-        held = self.ragged.cliques.take(subjects, renumber=False)
-        shares = np.concatenate([block.shares for block in self.sample])
-        return held, shares * self.visit_weights.sum() / (shares @ held.sizes)
+        """Each block's first subjects, for as long as the sample is short of its share."""
+        visits = self.weights * self.ragged.sizes
+        share = sample_visits(len(self.design), self.k) / len(self.design)
+        self.sample, subjects, shares, short, held = {}, [], [], 0.0, 0
+        for block in self.blocks:
+            own = np.r_[0, np.cumsum(visits[block.subjects])]
+            short += share * own[-1]
+            count = min(int(np.searchsorted(own, short)), len(own) - 1)
+            short, groups = short - own[count], block.cliques.first[count]
+            self.sample[block], held = slice(held, held + groups), held + groups
+            subjects.append(block.subjects.start + np.arange(count))
+            shares.append(block.shares[:groups])
+        cliques = self.ragged.cliques.take(np.concatenate(subjects), renumber=False)
+        weights = np.concatenate(shares)
+        self.multiple = visits.sum() / (weights @ cliques.sizes)
+        return cliques, weights * self.multiple
 
     def _by_member(self, table: Array) -> Array:
         return table[self.held.rows]
@@ -112,22 +124,27 @@ class Streamed(Process):
         precision = whole.mean_precision.reshape(len(whole.mean_score), -1)
         return precision + np.kron(self.mean_precision, np.eye(self.k)), whole.mean_score
 
-    def _moved(self, inverses: Inverses, whole: WholeStudy) -> Array:
-        """How far the tilt has acted. It levels off, as it only holds near its own point."""
+    def untilted(self, moments: Array) -> Array:
+        self._split(moments := moments.copy())[1].tilt[:] = 0.0
+        return moments
+
+    def _tilt(self, inverses: Inverses, whole: WholeStudy) -> tuple[float, Array]:
+        """Its height and slope. It only holds near its point, and so it bends down from there."""
         scale = np.ones(self.k) if inverses.scale is None else inverses.scale
-        return np.tanh(np.r_[inverses.kernel, np.log(scale)] - whole.point)
+        moved = np.r_[inverses.kernel, np.log(scale)] - whole.point
+        pull = np.abs(whole.tilt) * moved
+        return float((whole.tilt - pull / 2) @ moved), whole.tilt - pull
 
     def log_density(self, inverses: Inverses, scatters: Array) -> float:
         scatters, whole = self._split(scatters)
-        tilted = float(whole.tilt @ self._moved(inverses, whole))
-        return super().log_density(inverses, scatters) + tilted
+        return super().log_density(inverses, scatters) + self._tilt(inverses, whole)[0]
 
     def gradient(
         self, kernel: Array, scale: Array, inverses: Inverses, scatters: Array, threads: Threads
     ) -> Array:
         scatters, whole = self._split(scatters)
-        tilt = whole.tilt * (1 - self._moved(inverses, whole) ** 2)
-        return super().gradient(kernel, scale, inverses, scatters, threads) + tilt
+        own = super().gradient(kernel, scale, inverses, scatters, threads)
+        return own + self._tilt(inverses, whole)[1]
 
 
 def process_of(
@@ -135,5 +152,5 @@ def process_of(
 ) -> Process:
     """The arguments are those of `Process`."""
     numbers = np.sum((ragged.cliques.sizes * covariance.k) ** 2.0)
-    streams = may_stream and worth_streaming(len(ragged.times), numbers)
+    streams = may_stream and worth_streaming(len(ragged.times), covariance.k, numbers)
     return (Streamed if streams else Process)(ragged, covariance, *arguments)
