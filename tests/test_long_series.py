@@ -8,15 +8,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dfa4sil
 from dfa4sil.cli import main
 from dfa4sil.inference import widths
+from dfa4sil.inference.chain import Chain, State
+from dfa4sil.interfaces import Hyperparameters
 from dfa4sil.model import blocks
 from dfa4sil.model.cliques import Width
 from dfa4sil.model.factors import streamed
 from dfa4sil.model.factors.labels import congruence
+from dfa4sil.model.residuals import pair_arrays
 from dfa4sil.prediction import neighbours
 from dfa4sil.refits.same_settings import same_settings
 from dfa4sil.results import prediction
 from dfa4sil.results.contents import contents
+from dfa4sil.settings import Settings
 from dfa4sil.simulation import Design, RandomVisits
+from dfa4sil.stages import Plan
 from dfa4sil.start import large_study
 from dfa4sil_plugins.engines import Variational
 from dfa4sil_plugins.kernels import Coregionalisation
@@ -178,3 +183,40 @@ def test_a_length_scale_of_half_the_follow_up_is_recovered():
         fit = quiet_fit(study, engine="variational", kernel=kernel)
         found.append(float(fit.kernel()["length_scale_1"]))
     assert np.mean(found) == pytest.approx(50, rel=0.2)
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "student_t"])
+def test_a_table_of_mostly_empty_cells_takes_the_same_steps_in_either_layout(
+    likelihood, monkeypatch
+):
+    table = small_table(n=8, p=8, visits=(3, 34))
+    cells = table.iloc[:, :8]
+    table.iloc[:, :8] = cells.mask(np.random.default_rng(0).random(cells.shape) < 0.65)
+    study = as_study(table.dropna(thresh=4))
+    options = {"residual": "drift", "adjust": "arm", "likelihood": likelihood}
+    settings = Settings.of(
+        study, seed=1, n_factors=2, engine="variational", weights=range(1, 9), **options
+    )
+    plan, found = Plan.of(study, settings), []
+    for below in (0, 2):
+        monkeypatch.setattr(pair_arrays, "SPARSE_BELOW", below)
+        model, rng = plan.model(plan.spec), np.random.default_rng(0)
+        loadings, process = rng.random((8, 2)), model.process
+        residual = model.residual.initial(*rng.random((2, 8)))
+        state = State(np.zeros((study.n_visits, 2)), loadings, {}, residual)
+        mean = np.zeros((process.design.shape[1], 2))
+        chain = Chain(
+            model, state, Hyperparameters(process.covariance.centre, mean, np.ones(2)), rng
+        )
+        chain.measure(model.sites)
+        for _ in range(3):
+            expectation = chain.expect()
+            chain.improve_residual(pooling=0.5)
+        found.append(
+            [expectation.log_likelihood, expectation.precision, chain.draw_effects(2, rng)]
+        )
+        found[-1] += [chain.sites.scales, *chain.state.residual.values()]
+    assert isinstance(process.blocks[0].arrays, pair_arrays.Sparse)
+    assert process.ragged.cliques.cut
+    for full, sparse in zip(*found, strict=True):
+        assert_allclose(sparse, full, rtol=1e-6, atol=1e-8)

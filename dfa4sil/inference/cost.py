@@ -26,7 +26,7 @@ from dfa4sil.study import Study
 # The compiler and the libraries that a first fit loads; and those with Python, in a new process.
 _FIRST_FIT_BYTES, _PROCESS_BYTES = 3e8, 2.5e8
 # Typical numbers of iterations, those of the start included.
-_EXACT_ITERATIONS, _SAMPLED_ITERATIONS = 60, 120
+_EXACT_ITERATIONS, _LAST_ITERATIONS, _SAMPLED_ITERATIONS = 60, 12, 120
 
 
 @attrs.frozen(eq=False)
@@ -80,6 +80,10 @@ class Cost:
         pairs *= 0.65 if self.width else 1.0
         return held + pairs * (kk / 2 + 40) + visits * (3 * kk + 8 * self.k) + own
 
+    def _sampled(self) -> float:
+        """About the most visits in the start's sample."""
+        return float(max(START_VISITS, START_SUBJECTS * 1.5 * self.sizes.mean()))
+
     def _largest(self) -> float:
         """The most visits that are factored whole."""
         return float(min(self.sizes.max(), self.width.whole) if self.width else self.sizes.max())
@@ -93,8 +97,7 @@ class Cost:
         """An upper bound on the peak in bytes, beyond what the study and Python take already."""
         p, kk, visits, squares = self.p, self.k**2, self.part * self.sizes.sum(), self._sum(2)
         pairs = (squares + visits) / 2
-        sampled = min(visits, max(START_VISITS, START_SUBJECTS * 2 * self.sizes.mean()))
-        sampled = min(visits, sampled + self.sizes.max())
+        sampled = min(visits, self._sampled() + self.sizes.max())
         start = 8 * sampled * p + 4 * (self.k + 3) ** 2 * (2 * sampled + 2 * p)
         kernel = self._kernel(visits, squares, threads)
         # The start keeps several chains at once, each with its own inverses.
@@ -115,7 +118,10 @@ class Cost:
         """On one recent core, and only roughly: a hard start takes several times this."""
         p, k, visits = self.p, self.k, self._sum(1)
         factors, residuals = iteration_work(self._sum(2), self._sum(3), p, k)
-        nanoseconds = _EXACT_ITERATIONS * (factors + residuals)
+        # All but the last iterations of a large study are rehearsed on a sample.
+        sampled = min(self._sampled() * (3 if is_scalable(self.engine) else np.inf) / visits, 1.0)
+        iterations = _LAST_ITERATIONS + (_EXACT_ITERATIONS - _LAST_ITERATIONS) * sampled
+        nanoseconds = iterations * (factors + residuals)
         if not self.engine.deterministic:
             nanoseconds = _SAMPLED_ITERATIONS * factors
             sweeps += 3 * _SAMPLED_ITERATIONS

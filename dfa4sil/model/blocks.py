@@ -14,6 +14,7 @@ import numpy as np
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.lag_knots import LagKnots
 from dfa4sil.model.ragged import Ragged
+from dfa4sil.model.residuals.pair_arrays import Full, layout
 
 # The numbers in one array of a block, unless a single subject has more.
 BLOCK_NUMBERS = 250_000
@@ -58,13 +59,14 @@ class Block:
         self._lags: dict[bool, Lags] = {}
 
     @cached_property
-    def visit_pairs(self) -> tuple[Integers, Integers]:
-        return self.cliques.pairs()
+    def arrays(self) -> Full:
+        """The layout of its arrays by pair of visits and biomarker."""
+        return layout(self.cliques, self.observed, self.shares, self.counts)
 
     @cached_property
     def diagonal(self) -> Integers:
         """The pair of each visit with itself."""
-        return np.flatnonzero(np.equal(*self.visit_pairs))
+        return np.flatnonzero(np.equal(*self.cliques.pairs))
 
     @cached_property
     def visit_weights(self) -> Array:
@@ -84,13 +86,13 @@ class Block:
     @cached_property
     def counts(self) -> Array:
         """How often each pair stands in its subject's matrix, times the subject's weight."""
-        later, earlier = self.visit_pairs
+        later, earlier = self.cliques.pairs
         return self.visit_weights[later] * (1.0 + (later != earlier))
 
     def lags(self, serial: bool) -> Lags:
         """Unless the residual is `serial`, all lags count as 0."""
         if serial not in self._lags:
-            later, earlier = self.visit_pairs
+            later, earlier = self.cliques.pairs
             lags = np.abs(self.times[later] - self.times[earlier]) * serial
             distinct, rows = np.unique(lags.round(_DIGITS), return_inverse=True)
             self._lags[serial] = Lags(distinct, rows, LagKnots.of(distinct))
@@ -102,7 +104,7 @@ class Block:
 
     def products(self, factors: Array) -> Array:
         """y_j y_j'ᵀ by pair, (pairs, k²), from the block's own (visits, k)."""
-        later, earlier = self.visit_pairs
+        later, earlier = self.cliques.pairs
         return (factors[later][:, :, None] * factors[earlier][:, None, :]).reshape(len(later), -1)
 
 

@@ -120,6 +120,7 @@ class Cliques:
         """For each visit, the number of its pairs with itself and with earlier visits."""
         return self._new()[1] + 1
 
+    @cached_property
     def pairs(self) -> tuple[Integers, Integers]:
         """The visits j ≥ j' that share a clique. Only there is a precision not zero."""
         clique, place = self._new()
@@ -131,7 +132,7 @@ class Cliques:
         """Which of those each group's own pairs are."""
         if not self.cut:
             return np.arange(self.pair_offsets[-1])
-        (later, earlier), size = self.pairs(), len(self.rows)
+        (later, earlier), size = self.pairs, len(self.rows)
         high, low = visit_pairs(self.offsets[:-1], self.sizes)
         return np.searchsorted(later * size + earlier, self.rows[high] * size + self.rows[low])
 

@@ -6,9 +6,9 @@ pairs numbered as in `linalg`. The biomarker is the innermost index, so that loo
 
 import numpy as np
 
-from dfa4sil.model.linalg import add_row_products, longest, pair_numbers
+from dfa4sil.model.linalg import add_row_products, fill, longest, pair_numbers
 from dfa4sil.runtime.compiling import compiled, leaf
-from dfa4sil.runtime.shapes import Indices, Matrix, Vector
+from dfa4sil.runtime.shapes import Indices, Matrix, Short, Vector
 
 
 @leaf
@@ -45,41 +45,71 @@ def traces(precisions: Matrix, products: Matrix, counts: Vector) -> Vector:
 
 
 @compiled
+def multiply_entries(
+    entries: Matrix, pairs: Short, columns: Short, values: Matrix, later: Indices, earlier: Indices
+) -> Matrix:
+    """`multiply`, for one column of entries, each at its pair and biomarker."""
+    out = np.zeros(values.shape)
+    for m in range(len(pairs)):
+        j, other, g = later[pairs[m]], earlier[pairs[m]], columns[m]
+        out[j, g] += entries[m, 0] * values[other, g]
+        out[other, g] += entries[m, 0] * values[j, g] * (j != other)
+    return out
+
+
+@compiled
+def entry_products(
+    moments: Matrix,
+    outer: Matrix,
+    pairs: Short,
+    columns: Short,
+    residuals: Matrix,
+    later: Indices,
+    earlier: Indices,
+) -> Matrix:
+    """moments[pair]·outer[g] + r_j·r_j' at each of those entries."""
+    out = np.empty((len(pairs), 1))
+    for m in range(len(pairs)):
+        pair, g = pairs[m], columns[m]
+        total = residuals[later[pair], g] * residuals[earlier[pair], g]
+        for c in range(outer.shape[1]):
+            total += moments[pair, c] * outer[g, c]
+        out[m, 0] = total
+    return out
+
+
+@compiled
 def sandwiches(
     precisions: Matrix,
     products: Matrix,
     product_rows: Indices,
-    diagonal: Vector,
     scales: Matrix,
     minus: float,
-    subjects: Indices,
     weights: Vector,
     offsets: Indices,
-    pair_offsets: Indices,
     lag_rows: Indices,
-    n_lags: int,
+    noise_rows: Indices,
+    n_rows: int,
 ) -> Matrix:
-    """Sums of weight·(PMP − minus·P)/2 over these subjects: by lag, then the diagonal alone.
+    """Sums of weight·(PMP − minus·P)/2: in each pair's row, and the diagonal in its subject's too.
 
-    M[j, j'] is `products[product_rows[pair]]`, plus `diagonal` where j = j'. With M = E rrᵀ and
-    `minus` 1, this is the log-likelihood's derivative in the covariance at each lag and in the
-    noise, (n_lags + 1, p). `scales` multiply the noise, with a row for each visit or one for all.
+    M[j, j'] is `products[product_rows[pair]]`. With M = E rrᵀ and `minus` 1, this is the
+    log-likelihood's derivative in the covariance at each lag and in the noise. `scales` multiply
+    the noise, with a row for each visit or one for all.
     """
-    p, most = precisions.shape[1], longest(offsets)
-    half, total, out = np.empty((most, p)), np.empty(p), np.zeros((n_lags + 1, p))
+    p, most, first = precisions.shape[1], longest(offsets), 0
+    half, total, out = np.empty((most, p)), np.empty(p), np.zeros((n_rows, p))
     pairs, every, rows = pair_numbers(most), np.arange(most), np.empty((most, most), np.int64)
-    for i in subjects:
-        q, first = offsets[i + 1] - offsets[i], pair_offsets[i]
-        own = precisions[first:]
+    for i in range(len(weights)):
+        size, own = offsets[i + 1] - offsets[i], precisions[first:]
+        q = size * (weights[i] != 0)
         for j in range(q):
             for m in range(q):
                 rows[j, m] = product_rows[first + pairs[j, m]]
         for j in range(q):
             # Row j of PM, and from it row j of PMP.
             for column in range(q):
-                pair, scale = pairs[j, column], scales[min(offsets[i] + column, len(scales) - 1)]
-                for g in range(p):
-                    half[column, g] = own[pair, g] * diagonal[g] * scale[g]
+                fill(half[column], 0.0)
                 add_row_products(half[column], 1.0, own, pairs[j], products, rows[column], q)
             scale = scales[min(offsets[i] + j, len(scales) - 1)]
             for other in range(j + 1):
@@ -91,5 +121,6 @@ def sandwiches(
                 for g in range(p):
                     out[row, g] += share * total[g]
                 for g in range(p * (j == other)):
-                    out[n_lags, g] += share * total[g] * scale[g]
+                    out[noise_rows[i], g] += share * total[g] * scale[g]
+        first += size * (size + 1) // 2
     return out

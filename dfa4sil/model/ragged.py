@@ -95,9 +95,9 @@ class Ragged:
     def gap_offsets(self) -> Integers:
         return running_total((self.counts < self.sizes[:, None]).sum(axis=1))
 
-    @cached_property
+    @property
     def pairs(self) -> tuple[Integers, Integers]:
-        return self.cliques.pairs()
+        return self.cliques.pairs
 
     @cached_property
     def lags(self) -> tuple[Array, Integers]:

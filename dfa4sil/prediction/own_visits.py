@@ -12,7 +12,6 @@ import numpy as np
 
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters
-from dfa4sil.model import moment_loops
 from dfa4sil.model.cliques import Width
 from dfa4sil.model.factors.covariance import Covariance
 from dfa4sil.model.factors.factor_process import Process
@@ -21,6 +20,7 @@ from dfa4sil.model.observation.sites import Sites, Slopes, propagated, reach, re
 from dfa4sil.model.posterior import FactorPrior, most_visits
 from dfa4sil.model.ragged import Ragged, Units
 from dfa4sil.model.residuals import serial_loops
+from dfa4sil.model.residuals.pair_arrays import Full
 from dfa4sil.model.residuals.residual_precision import ResidualPrecision
 from dfa4sil.model.specification import design_matrix
 from dfa4sil.prediction.segments import Segments
@@ -116,13 +116,12 @@ class OwnVisits:
 
     def _slopes(self, draw: Draw) -> Slopes:
         self._solve(draw)
-        ragged, loadings, by_pair = self.ragged, draw.loadings, self.posterior.by_pair()
-        products = (
-            by_pair @ (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1).T
-        )
+        ragged, loadings, block = self.ragged, draw.loadings, self.process.whole
+        arrays = Full(ragged.cliques, ragged.observed, block.shares, block.counts)
+        outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
         residuals = self.weighting.values - self.fitted @ loadings.T * ragged.observed
-        moment_loops.add_products(residuals, *ragged.pairs, products)
-        return Slopes.of(ragged.cliques, self.weighting.by_clique, residuals, products)
+        products = arrays.products(self.posterior.by_pair(), outer, residuals)
+        return Slopes(*arrays.slopes(self.weighting.by_clique, residuals, products))
 
     def _solve(self, draw: Draw) -> None:
         if self._kernel is None or not np.array_equal(draw.kernel, self._kernel):

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import dfa4sil
 import omics
 from benchmarks.costs import measured
 from benchmarks.test_scale import HERE, python
+from dfa4sil.inference import widths
 from dfa4sil.model.factors.labels import congruence, match
 from dfa4sil.simulation import Design, RandomVisits
 from support import quiet_fit
@@ -33,6 +35,11 @@ GRID = [
     {"size": [200, 5, 500, 3], "likelihood": "counts", **ROBUST},
     {"size": [200, 5, 500, 3], "likelihood": "student_t", **ROBUST},
     {"size": [50, 10, 1000, 3], "residual": "drift", "workers": 2},
+    {"size": [300, 60, 30, 6], "gaps": 0.8, "workers": 2, **ROBUST},
+    {"size": [3, 2000, 50, 3], "workers": 2, **ROBUST},
+    {"size": [20, 60, 50, 4], "workers": 2},
+    {"size": [100, 8, 200, 4], "workers": 2, **ROBUST, "resamples": 4},
+    {"size": [100_000, [2, 3, 4, 5], 100, 4], "workers": 2, **ROBUST},
 ]
 
 
@@ -51,13 +58,32 @@ def test_ten_times_the_visits(benchmark, figures, subjects, visits):
     figures(**long, **{f"{name}_ratio": long[name] / max(short[name], 1e-3) for name in long})
 
 
+def test_empty_cells(benchmark, figures):
+    """The same number of values a visit, among ten times the biomarkers."""
+    cases = [
+        {"size": [20, 50, p, 3], "gaps": 1 - 40 / p, "iterations": 10, **ROBUST} for p in (40, 400)
+    ]
+    full, sparse, wide = benchmark.pedantic(costs, [*cases, cases[1] | {"gaps": 0}], rounds=1)
+    figures(
+        to_as_many_values=sparse["seconds"] / full["seconds"],
+        to_as_many_cells=sparse["seconds"] / wide["seconds"],
+    )
+
+
 @pytest.mark.large
 def test_the_guard_is_an_upper_bound(benchmark, figures):
     found = benchmark.pedantic(costs, [case | {"iterations": 3} for case in GRID], rounds=1)
     shares = [case["gb"] / case["estimated_gb"] for case in found]
-    figures(wide_gb=found[0]["gb"], least_share=min(shares), greatest_share=max(shares))
+    figures(
+        shares=np.round(shares, 2),
+        wide=found[0],
+        many=found[-1],
+        least_share=min(shares),
+        greatest_share=max(shares),
+    )
     assert max(shares) < 1
-    assert found[0]["gb"] < 2
+    assert found[0]["estimated_gb"] < 2
+    assert found[-1]["estimated_gb"] < 2.5
 
 
 def cohort(folder, scores=True):
@@ -102,7 +128,17 @@ def hold_out(visits, k, cells=False, **options):
 
 
 def beside_exact(visits, k):
-    (cut, ours), (exact, theirs) = (hold_out(visits, k, exact=flag) for flag in (False, True))
+    """By default, and with the narrowest cliques, as if the study were large."""
+    exact, found = hold_out(visits, k, exact=True), {}
+    for name, affordable in (("default", widths._AFFORDABLE), ("narrow", 0)):
+        with mock.patch.object(widths, "_AFFORDABLE", affordable):
+            fit, scores = hold_out(visits, k)
+        found[f"{name}_given"] = (fit.settings["approximation"]["cliques"] or {}).get("given")
+        found |= {f"{name}_{key}": x for key, x in differences(fit, scores, *exact).items()}
+    return found
+
+
+def differences(cut, ours, exact, theirs):
     loadings = [fit.loadings(standardized=True)["estimate"].to_numpy() for fit in (cut, exact)]
     own, other = (fit.cross_correlation()["estimate"].to_numpy() for fit in (cut, exact))
     order, sign = match(*loadings)
@@ -115,8 +151,11 @@ def beside_exact(visits, k):
     }
 
 
-@pytest.mark.parametrize("name", ["simulated", "moving_pictures", "icu"])
-def test_beside_the_exact_fit(benchmark, figures, reference_data, name):
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [("simulated", 15), ("simulated", 60), ("moving_pictures", 16), ("icu", 40), ("icu", 150)],
+)
+def test_beside_the_exact_fit(benchmark, figures, reference_data, name, n):
     if name == "simulated":
         design = Design(
             n_biomarkers=20,
@@ -124,11 +163,11 @@ def test_beside_the_exact_fit(benchmark, figures, reference_data, name):
             visits=RandomVisits(counts=[55], span=100),
             correlation=0.4,
         )
-        visits = dfa4sil.simulate(design, n_subjects=15, seed=1)[0].to_dataframe()
+        visits = dfa4sil.simulate(design, n_subjects=n, seed=1)[0].to_dataframe()
     elif name == "icu":
         visits = cohort(reference_data / "clinical/icu")
         sizes = visits.groupby("subject", sort=False).size()
-        visits = visits[visits["subject"].isin(sizes.index[sizes.between(50, 60)][:40])]
+        visits = visits[visits["subject"].isin(sizes.index[sizes.between(50, 60)][:n])]
         visits = visits.loc[:, visits.count() >= 60]
     else:
         # The 20 commonest genera, with the first two stretches of 55 visits of each site.

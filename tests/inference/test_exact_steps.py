@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 from dfa4sil import Dfa4silError
 from dfa4sil.inference.variational import precisions
 from dfa4sil.model import blocks
+from dfa4sil.model.residuals import pair_arrays
 from dfa4sil_plugins.kernels import Coregionalisation
 from dfa4sil_plugins.residuals import Drift, Intercept, White
 from support import dense_precisions, dense_prior, dense_residuals, ragged_chain, residual_trend
@@ -15,8 +16,9 @@ from support import dense_precisions, dense_prior, dense_residuals, ragged_chain
 RESIDUALS = [Intercept(), White(), Drift()]
 
 
-@pytest.fixture(params=["whole", "in blocks, of which few are kept"])
+@pytest.fixture(params=["whole", "in blocks, of which few are kept", "sparse"])
 def _split(request, monkeypatch):
+    monkeypatch.setattr(pair_arrays, "SPARSE_BELOW", 2 * (request.param == "sparse"))
     if request.param != "whole":
         monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 200)
         monkeypatch.setattr(precisions, "KEPT_NUMBERS", 100)

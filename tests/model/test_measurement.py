@@ -43,8 +43,10 @@ def test_precisions_and_slopes(uneven):
     assert_allclose(by_pair, dense[:, later, earlier].T, atol=1e-12)
     root = np.random.default_rng(0).standard_normal(dense.shape)
     products = root @ root.mT
-    slopes = Slopes.of(
-        ragged.cliques, by_pair, r, np.ascontiguousarray(products[:, later, earlier].T)
+    slopes = Slopes(
+        *chain.process.whole.arrays.slopes(
+            by_pair, r, np.ascontiguousarray(products[:, later, earlier].T)
+        )
     )
     assert_allclose(slopes.value, np.einsum("gvw,wg->vg", dense, r), atol=1e-12)
     assert_allclose(

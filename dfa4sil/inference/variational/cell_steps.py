@@ -6,7 +6,6 @@ import numpy as np
 from dfa4sil.inference.variational.e_step import EStep
 from dfa4sil.inference.variational.residual_step import ResidualStep
 from dfa4sil.interfaces import Array, Parameters
-from dfa4sil.model import moment_loops
 from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors.factor_process import Inverses
 from dfa4sil.model.observation.effects import Effects
@@ -35,6 +34,9 @@ class CellSteps:
         self.e_step.use(values, sites)
         return sites
 
+    def _gram(self, block: Block, by_pair: Array) -> Array:
+        return self.effects.gram(block.arrays.matrix(by_pair), block)
+
     def move_effects(
         self, sites: Sites, residual: Parameters, factors: Array, loadings: Array
     ) -> Sites:
@@ -44,8 +46,8 @@ class CellSteps:
         def equations(block: Block) -> tuple[Array, Array]:
             by_pair = precisions.by_pair(block)
             residuals = e_step.residuals(block, residual, factors, loadings)
-            weighted = moment_loops.multiply(by_pair, residuals, *block.visit_pairs)
-            return effects.gram(by_pair, block), effects.score(weighted, block.visits)
+            weighted = block.arrays.multiply(by_pair, residuals)
+            return self._gram(block, by_pair), effects.score(weighted, block.visits)
 
         new = effects.step(sites.effects, *e_step.total(equations))
         return self.show(attrs.evolve(sites, effects=new))
@@ -55,14 +57,11 @@ class CellSteps:
         if self.cells.gaussian:
             return sites
         e_step, memory, precisions = self.e_step, step.memory, self.e_step.precisions(residual)
-        slopes = Slopes(*np.empty((3, *sites.values.shape)))
+        slopes = Slopes(*(tables := np.empty((3, *sites.values.shape))))
 
         def fill(block: Block) -> tuple[()]:
             moments = step.residuals(block, residual), step.products(block, residual)
-            own = Slopes.of(block.cliques, precisions.by_clique(block), *moments)
-            rows = block.visits
-            slopes.value[rows], slopes.noise[rows] = own.value, own.noise
-            slopes.precision[rows] = own.precision
+            tables[:, block.visits] = block.arrays.slopes(precisions.by_clique(block), *moments)
             return ()
 
         e_step.total(fill)
@@ -104,7 +103,7 @@ class CellSteps:
         """
         effects, (m, p) = self.effects, sites.effects.shape
         precisions = self.e_step.precisions(residual)
-        (gram,) = self.e_step.total(lambda block: (effects.gram(precisions.by_pair(block), block),))
+        (gram,) = self.e_step.total(lambda block: (self._gram(block, precisions.by_pair(block)),))
         normals = rng.standard_normal((p, m, (n + 1) // 2))
         errors = effects.step(np.zeros((m, p)), gram, np.zeros((p, m)), normals)
         if effects.adjusts and len(effects.shared):

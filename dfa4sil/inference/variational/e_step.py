@@ -10,7 +10,6 @@ from dfa4sil.errors import Dfa4silError
 from dfa4sil.inference.variational.moment_sums import moment_sums
 from dfa4sil.inference.variational.precisions import Noise, Precisions
 from dfa4sil.interfaces import Array, Expectation, Parameters, Residual
-from dfa4sil.model import moment_loops
 from dfa4sil.model.blocks import Block
 from dfa4sil.model.factors.factor_process import Inverses, Process
 from dfa4sil.model.observation.sites import Sites
@@ -90,7 +89,8 @@ class EStep:
 
         def part(block: Block) -> tuple[Array]:
             squares = block.products(factors[block.visits])
-            return (precisions.by_pair(block).T @ (squares * block.counts[:, None]),)
+            matrix = block.arrays.matrix(precisions.by_pair(block))
+            return (matrix.T @ (squares * block.counts[:, None]),)
 
         return _symmetric(self.total(part)[0], self.process.k)
 
@@ -112,8 +112,8 @@ class EStep:
 
         def part(block: Block) -> tuple[Any, Array, Array, float]:
             by_pair, values = precisions.by_pair(block), self.values(block, residual)
-            weighted = moment_loops.multiply(by_pair, values, *block.visit_pairs)
-            posterior = sums.posterior(block, by_pair @ outer, weighted @ loadings).solve()
+            matrix, weighted = block.arrays.matrix(by_pair), block.arrays.multiply(by_pair, values)
+            posterior = sums.posterior(block, matrix @ outer, weighted @ loadings).solve()
             if not np.isfinite(posterior.log_dets).all():
                 raise Dfa4silError(
                     "The factors' posterior precision is not positive definite. The loadings may "
@@ -126,11 +126,11 @@ class EStep:
             squares = (block.products(posterior.mean) + own) * block.counts[:, None]
             fit = posterior.explained - np.vecdot(values, weighted)
             if self.extra_squares is not None:
-                fit -= np.vecdot(self.extra_squares[block.visits], by_pair[block.diagonal])
+                fit -= np.vecdot(self.extra_squares[block.visits], block.arrays.diagonal(by_pair))
             twice = block.visit_weights @ fit - block.weights @ posterior.log_dets
             score = weighted.T @ (posterior.mean * block.visit_weights[:, None])
             twice -= precisions.log_dets(block).sum()
-            return sums.part(block, posterior), by_pair.T @ squares, score, twice
+            return sums.part(block, posterior), matrix.T @ squares, score, twice
 
         precision, score, twice = np.zeros((p, k * k)), np.zeros((p, k)), 0.0
         for moments, own_precision, own_score, own in self._threads.map(part, process.blocks):

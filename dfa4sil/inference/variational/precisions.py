@@ -5,8 +5,6 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Parameters, Residual
 from dfa4sil.model.blocks import Block, Lags
-from dfa4sil.model.residuals import serial_loops
-from dfa4sil.model.residuals.residual_precision import by_clique
 from dfa4sil.study.regression import Mask
 
 # The most numbers of one (pairs, p) array that are kept. Later blocks' are made again at each use.
@@ -16,7 +14,7 @@ _LEAST_ADDED_NOISE = 100
 
 
 def is_kept(block: Block) -> bool:
-    return block.own_pairs * block.observed.shape[1] <= KEPT_NUMBERS
+    return block.own_pairs * block.arrays.p * block.arrays.filled <= KEPT_NUMBERS
 
 
 @attrs.frozen(eq=False)
@@ -57,22 +55,21 @@ class Precisions:
         return table
 
     def by_clique(self, block: Block) -> Array:
-        """Each clique's own P_ig[j, j'], zero at missing cells, (their pairs, p)."""
+        """Each clique's own P_ig[j, j'], zero at missing cells."""
         if block in self._by_clique:
             return self._by_clique[block]
-        table, cliques = self.table(self.lags(block).distinct, self.parameters), block.cliques
-        cells = self.lags(block).rows, self.noise.of(block, table[-1]), block.observed
-        own = np.empty((cliques.pair_offsets[-1], len(table.T)))
-        self._log_dets[block] = serial_loops.invert(
-            *by_clique(cliques, table, *cells), block.shares, own
+        lags = self.lags(block)
+        table = self.table(lags.distinct, self.parameters)
+        own, self._log_dets[block] = block.arrays.invert(
+            table, lags.rows, self.noise.of(block, table[-1])
         )
         if is_kept(block):
             self._by_clique[block] = own
         return own
 
     def by_pair(self, block: Block) -> Array:
-        """P_ig[j, j'], (pairs, p)."""
-        return block.cliques.sum_by_pair(self.by_clique(block))
+        """P_ig[j, j'], in the block's layout."""
+        return block.arrays.summed(self.by_clique(block))
 
     def log_dets(self, block: Block) -> Array:
         """Each biomarker's weighted sum of log det P_ig⁻¹, (p,), once `by_pair` has been called."""
@@ -84,7 +81,7 @@ class Precisions:
     def where(self, chosen: Mask, other: "Precisions") -> "Precisions":
         """Those of the `chosen` biomarkers, and `other`'s of the rest. It takes over the arrays."""
         for block, own in self._by_clique.items():
-            own[:, ~chosen] = other._by_clique[block][:, ~chosen]
+            block.arrays.replace(own, other._by_clique[block], ~chosen)
         for block, log_dets in self._log_dets.items():
             np.copyto(log_dets, other._log_dets[block], where=~chosen)
         mixed = {n: np.where(chosen, x, other.parameters[n]) for n, x in self.parameters.items()}

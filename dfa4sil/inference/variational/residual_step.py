@@ -6,17 +6,16 @@ numerically. A biomarker whose objective would fall stays where it is, and next 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import attrs
 import numpy as np
 
 from dfa4sil.inference.variational.e_step import EStep, PairMoments
 from dfa4sil.inference.variational.precisions import Precisions, is_kept
-from dfa4sil.interfaces import Array, Integers, Parameters
-from dfa4sil.model import moment_loops
+from dfa4sil.interfaces import Array, Parameters
 from dfa4sil.model.blocks import Block, Lags
 from dfa4sil.model.lag_knots import LagKnots
+from dfa4sil.study.regression import Mask
 
 _DIFFERENCE = 1e-4
 # In the logarithm of a variance or a rate.
@@ -52,7 +51,7 @@ class ResidualStep:
         return self.e_step.residuals(block, parameters, self.factors.means, self.loadings)
 
     def products(self, block: Block, parameters: Parameters) -> Array:
-        """E r_j·r_j' by pair of visits, (pairs, p), once the trend has had its step."""
+        """E r_j·r_j' by pair of visits, once the trend has had its step."""
         if block in self._kept:
             return self._kept[block]
         loadings, by_pair = self.loadings, self.factors.covariances[block.pairs]
@@ -61,8 +60,7 @@ class ResidualStep:
             squares = block.products(self.factors.means[block.visits]) + by_pair
             by_pair = np.hstack([by_pair, squares])
             outer = np.hstack([outer, self.covariance.reshape(outer.shape)])
-        products = by_pair @ outer.T
-        moment_loops.add_products(self.residuals(block, parameters), *block.visit_pairs, products)
+        products = block.arrays.products(by_pair, outer, self.residuals(block, parameters))
         if is_kept(block):
             self._kept[block] = products
         return products
@@ -72,7 +70,7 @@ class ResidualStep:
         evidence, extra = self.products(block, at.parameters), self.e_step.extra_squares
         if extra is not None:
             evidence = evidence.copy()
-            evidence[block.diagonal] += extra[block.visits]
+            block.arrays.add_to_diagonal(evidence, extra[block.visits])
         return evidence if usual is None else (1 - pooling) * evidence + pooling * usual
 
     def _moved(self, parameters: Parameters, names: list[str], steps: Array) -> Parameters:
@@ -127,9 +125,7 @@ class ResidualStep:
         def equations(block: Block) -> tuple[Array, Array]:
             by_pair = precisions.by_pair(block)
             basis = -self._derivatives(partial(e_step.values, block), parameters, names)[1]
-            weighted = np.array(
-                [moment_loops.multiply(by_pair, b, *block.visit_pairs) for b in basis]
-            )
+            weighted = np.array([block.arrays.multiply(by_pair, b) for b in basis])
             weighted *= block.visit_weights[:, None]
             slope = np.einsum("uvg,vg->ug", weighted, self.residuals(block, parameters))
             return slope, np.einsum("uvg,wvg->guw", weighted, basis)
@@ -149,30 +145,30 @@ class ResidualStep:
 
         def heights(block: Block, at: Precisions, by_pair: Array) -> tuple[Array, Array]:
             """The evidence, and (2, p): the expected log-likelihood of it and of the usual."""
-            usual = _usual_products(block, old, usuals[block]) if pooling else None
+            usual = _expected(block, old, usuals[block], True) if pooling else None
             evidence, fits = self._evidence(block, old, usual, pooling), np.zeros((2, p))
             for fit, products in zip(fits, (evidence, usual), strict=True):
                 if products is not None:
-                    fit += moment_loops.traces(by_pair, products, block.counts) + at.log_dets(block)
+                    fit += block.arrays.traces(by_pair, products) + at.log_dets(block)
             return evidence, -0.5 * fits
 
         def equations(block: Block) -> tuple[Array, Array, Array | float]:
-            cliques, own, lags = block.cliques, old.by_clique(block), old.lags(block)
+            arrays, own, lags = block.arrays, old.by_clique(block), old.lags(block)
             base, tables, knots = self._tables(old, lags, names)
-            usuals[block] = _spread(base.mean(axis=1), knots)
-            evidence, fits = heights(block, old, cliques.sum_by_pair(own))
-            rows, everyone = cliques.by_own_pair(lags.rows), np.arange(len(block.shares))
+            usuals[block] = _spread(base.mean(axis=1, keepdims=True), knots)
+            evidence, fits = heights(block, old, arrays.summed(own))
 
-            def sums(*arguments: Any) -> Array:
-                found = _sandwiches(block, old, own, rows, *arguments)
+            def sums(products: Array, minus: float, some: Mask) -> Array:
+                scales = block.rows(old.noise.scales)
+                found = arrays.sandwiches(own, products, scales, minus, some, lags.rows)
                 return found if knots is None else np.r_[knots.gather(found[:-1]), found[-1:]]
 
-            by_table = sums(evidence, cliques.pair_rows, np.zeros(p), 1.0, everyone)
+            by_table = sums(evidence, 1.0, block.clique_numbers >= 0)
             if not block.subjects.start:
                 by_table[-1] -= 0.5 * surplus
-            curvature, some = 0.0, everyone[block.clique_numbers % every == 0]
-            if curving and len(some):
-                each = [sums(_spread(t, knots), rows, t[-1], 0.0, some) for t in tables]
+            curvature, some = 0.0, block.clique_numbers % every == 0
+            if curving and some.any():
+                each = [sums(_expected(block, old, _spread(t, knots)), 0.0, some) for t in tables]
                 curvature = every * np.einsum("ulg,wlg->guw", each, tables)
             return fits, np.einsum("lg,ulg->ug", by_table, tables), curvature
 
@@ -205,40 +201,14 @@ def _spread(table: Array, knots: LagKnots | None) -> Array:
     return table if knots is None else np.r_[knots.spreading @ table[:-1], table[-1:]]
 
 
-def _usual_products(block: Block, at: Precisions, table: Array) -> Array:
-    """The average biomarker's E r_j·r_j', from its column of `Precisions.table`, (pairs, p)."""
-    usual, noise = np.empty((len(block.counts), block.observed.shape[1])), at.noise
-    usual[:] = table[at.lags(block).rows, None]
-    usual[block.diagonal] += table[-1] * block.rows(noise.scales) + block.rows(noise.extra)
-    return usual
-
-
-def _sandwiches(
-    block: Block,
-    at: Precisions,
-    by_clique: Array,
-    lag_rows: Integers,
-    products: Array,
-    rows: Integers,
-    diagonal: Array,
-    minus: float,
-    subjects: Integers,
-) -> Array:
-    cliques = block.cliques
-    return moment_loops.sandwiches(
-        by_clique,
-        products,
-        rows,
-        diagonal,
-        cliques.by_member(block.rows(at.noise.scales)),
-        minus,
-        subjects,
-        block.shares,
-        cliques.offsets,
-        cliques.pair_offsets,
-        lag_rows,
-        len(at.lags(block).distinct),
+def _expected(block: Block, at: Precisions, table: Array, extra: bool = False) -> Array:
+    """E r_j·r_j' under a `Precisions.table`, or one column for all; with the sites' `extra` too."""
+    products, noise = block.arrays.from_lags(table, at.lags(block).rows), at.noise
+    diagonal = table[-1] * block.rows(noise.scales)
+    block.arrays.add_to_diagonal(
+        products, diagonal + block.rows(noise.extra) if extra else diagonal
     )
+    return products
 
 
 def log_prior(e_step: EStep, parameters: Parameters, current: Parameters) -> Array:

@@ -83,7 +83,7 @@ class Process:
         return cliques, self.weights[cliques.subjects] * cliques.signs
 
     def _probed(self, covariance: Covariance) -> Covariance:
-        later, earlier = self.ragged.cliques.pairs()
+        later, earlier = self.ragged.pairs
         return covariance.probed_at(self.ragged.times[later], self.ragged.times[earlier])
 
     def _by_member(self, table: Array) -> Array:

@@ -75,12 +75,15 @@ class Effects:
             (values[used], (rows[used], pairs[used])), (m * m, len(later))
         ), back
 
-    def gram(self, by_pair: Array, block: Block | None = None) -> Array:
+    def gram(self, by_pair: Array | sparse.csr_array, block: Block | None = None) -> Array:
         """Σ_i D_iᵀ M_i D_i for each column of symmetric matrices by pair, (columns, m, m)."""
         (products, back), m = self._products, len(self.sd)
-        if block is not None and len(by_pair) < products.shape[1]:
+        if block is not None and by_pair.shape[0] < products.shape[1]:
             products = products[:, block.pairs]
-        half = back.T @ (products @ by_pair).T.reshape(-1, m, m) @ back
+        sums = products @ by_pair
+        half = (
+            back.T @ (sums.toarray() if sparse.issparse(sums) else sums).T.reshape(-1, m, m) @ back
+        )
         return 0.5 * (half + half.mT)
 
     def score(self, weighted: Array, visits: slice = slice(None)) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from dfa4sil.interfaces import Array, ScaleMixture
-from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.observation import cell_loops
 from dfa4sil.model.observation.hidden_cells import Hidden, log_normal
 from dfa4sil.model.observation.measurement import Cells
@@ -82,18 +81,6 @@ class Slopes:
     value: Array
     noise: Array
     precision: Array
-
-    @classmethod
-    def of(cls, cliques: Cliques, precisions: Array, residuals: Array, products: Array) -> Self:
-        """From the cliques' own P, the mean residuals, and E rrᵀ by pair of visits.
-
-        In a series that is cut, a cell is seen from one clique. A visit that many are given would
-        otherwise seem to be predicted better than its noise allows.
-        """
-        residuals, products = cliques.by_member(residuals), cliques.by_own_pair(products)
-        out = np.zeros((3, *residuals.shape))
-        cell_loops.slopes(precisions, residuals, products, cliques.offsets, out)
-        return cls(*(out[:, cliques.homes] if cliques.cut else out))
 
     def left_out(self, at: tuple | np.ndarray) -> tuple[Array, Array]:
         """How far these sites are from what the rest predict, and that gap's variance."""

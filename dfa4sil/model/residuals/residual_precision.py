@@ -5,26 +5,14 @@ import numpy as np
 from dfa4sil.errors import Dfa4silError
 from dfa4sil.interfaces import Array, Integers, Parameters, Residual
 from dfa4sil.model import moment_loops
-from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residuals import intercept_loops, serial_loops
-from dfa4sil.model.residuals.intercept_loops import Mask
-
-SerialArguments = tuple[Array, Integers, Array, Mask, Integers, Integers]
 
 
 def is_serial(residual: Residual) -> bool:
     """Whether residuals depend on time, so that an intercept and noise do not describe them."""
     parameters, times = residual.initial(np.ones(1), np.ones(1)), np.zeros(1)
     return any(part(parameters, times) is not None for part in (residual.serial, residual.trend))
-
-
-def by_clique(
-    cliques: Cliques, table: Array, rows: Integers, noise: Array, observed: Mask
-) -> SerialArguments:
-    """What `serial_loops` take, from each pair's row of a table of covariances by lag."""
-    cells = cliques.by_member(noise), cliques.by_member(observed)
-    return table, cliques.by_own_pair(rows), *cells, cliques.offsets, cliques.pair_offsets
 
 
 class ResidualPrecision:
@@ -68,12 +56,12 @@ class ResidualPrecision:
         drift = self.residual.serial(parameters, lags)
         return np.add(np.zeros((len(lags), 1)) if drift is None else drift, intercept, order="C")
 
-    def serial_arguments(self, parameters: Parameters) -> SerialArguments:
+    def serial_arguments(self, parameters: Parameters) -> serial_loops.Arguments:
         ragged, (lags, rows) = self.ragged, self.ragged.lags
         table, noise = self.covariance(parameters, lags), self.residual.variances(parameters)[1]
         noise = np.array(noise, ndmin=2) if self.scales is None else noise * self.scales
         noise = noise if self._extra is None else noise + self._extra
-        return by_clique(ragged.cliques, table, rows, noise, ragged.observed)
+        return serial_loops.by_clique(ragged.cliques, table, rows, noise, ragged.observed)
 
     def detrended(self, values: Array, parameters: Parameters) -> Array:
         trend = self.residual.trend(parameters, self.ragged.times)
@@ -82,7 +70,8 @@ class ResidualPrecision:
     def update(self, parameters: Parameters) -> None:
         self.intercept, self.noise = self.residual.variances(parameters)
         if self.is_serial:
-            serial_loops.invert(*self.serial_arguments(parameters), np.empty(0), self.by_clique)
+            no_sums = np.empty(0), np.empty(0, dtype=np.int64), 0
+            serial_loops.invert(*self.serial_arguments(parameters), *no_sums, self.by_clique)
             self.precisions = self.ragged.cliques.sum_by_pair(self.by_clique)
             self.reweigh(parameters)
         else:

@@ -8,12 +8,23 @@ for all.
 
 import numpy as np
 
+from dfa4sil.model.cliques import Cliques
 from dfa4sil.model.linalg import add_row_products, longest, pair_numbers
 from dfa4sil.runtime.compiling import compiled
 from dfa4sil.runtime.shapes import IndexRows, Indices, Mask, Matrix, Vector
 
 # One logarithm serves so many pivots, and is taken before their product can overflow.
 _PIVOTS = 24
+
+Arguments = tuple[Matrix, Indices, Matrix, Mask, Indices, Indices]
+
+
+def by_clique(
+    cliques: Cliques, table: Matrix, rows: Indices, noise: Matrix, observed: Mask
+) -> Arguments:
+    """What the loops take, from each pair's row of a table of covariances by lag."""
+    cells = cliques.by_member(noise), cliques.by_member(observed)
+    return table, cliques.by_own_pair(rows), *cells, cliques.offsets, cliques.pair_offsets
 
 
 @compiled
@@ -86,20 +97,24 @@ def invert(
     offsets: Indices,
     pair_offsets: Indices,
     weights: Vector,
+    sum_rows: Indices,
+    n_sums: int,
     precisions: Matrix,
-) -> Vector:
+) -> Matrix:
     """precisions[pair, g] ← P_ig[j, j'], zero at missing cells. Return Σ_i weight·log det P_ig⁻¹.
 
-    With no `weights`, that sum is not taken.
+    Each subject adds to its row of those sums. With no `weights`, they are not taken.
     """
     p, q = noise.shape[1], longest(offsets)
     lower, total, pairs = np.empty((q * (q + 1) // 2, p)), np.empty(p), pair_numbers(q)
-    log_dets, product, waiting = np.zeros(p), np.ones(p), 0
+    log_dets, product, waiting = np.zeros((n_sums, p)), np.ones(p), 0
     for i in range(len(offsets) - 1):
         first, q = offsets[i], offsets[i + 1] - offsets[i]
         own = noise[min(first, len(noise) - 1) :]
         _factor(table, rows[pair_offsets[i] :], own, observed[first : first + q], pairs, lower)
         inverse = precisions[pair_offsets[i] : pair_offsets[i + 1]]
+        alike = i + 1 < len(weights) and weights[i + 1] == weights[i]
+        alike = alike and sum_rows[i + 1] == sum_rows[i]
         # LᵀP = L⁻¹ is lower triangular, which gives P from its last row upwards.
         for other in range(q - 1, -1, -1):
             pivot = other * (other + 3) // 2
@@ -115,11 +130,10 @@ def invert(
                 waiting += 1
                 for g in range(p):
                     product[g] *= lower[pivot, g]
-                ends = other == 0 and (i + 1 == len(weights) or weights[i + 1] != weights[i])
-                if waiting == _PIVOTS or ends:
+                if waiting == _PIVOTS or (other == 0 and not alike):
                     waiting = 0
                     for g in range(p):
-                        log_dets[g] -= 2 * weights[i] * np.log(product[g])
+                        log_dets[sum_rows[i], g] -= 2 * weights[i] * np.log(product[g])
                         product[g] = 1.0
     return log_dets
 

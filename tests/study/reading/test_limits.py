@@ -85,7 +85,7 @@ def within_limits(path):
 @pytest.mark.parametrize(
     ("write", "megabytes", "words"),
     [
-        pytest.param(many_cells, 300, "cells; the limit is 50,000,000", marks=pytest.mark.slow),
+        pytest.param(many_cells, 500, "cells; the limit is 50,000,000", marks=pytest.mark.slow),
         (many_columns, 100, "the limit is 200,000"),
         pytest.param(many_bytes, 100, "limit of 500 MB", marks=pytest.mark.slow),
         pytest.param(
