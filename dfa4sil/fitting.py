@@ -99,7 +99,7 @@ def fit(
         resamples: Refits on random halves of the subjects, an even number. They give
             `Fit.stability`, and widen the intervals by as much as the halves differ.
         exact: Keep long series whole, at a cost that is cubic in their visits. Otherwise the
-            variational engine cuts those of over 20 visits, as `settings["approximation"]` says.
+            variational engine may cut those of over 20 visits: see `settings["approximation"]`.
         start: In place of the automatic start, an earlier fit with the same biomarkers and k, or
             (biomarker, factor) loadings in the study's units, as a table, an array or a file.
         weights: How many subjects each one counts as, for `engine="variational"`: in the order of

@@ -14,5 +14,6 @@ For subject i, visit j at time t_ij, biomarker g and k factors,
 
 Given the rest, a subject's factors are Gaussian: `posterior` assembles that distribution for the
 sampler, the variational steps and prediction. `ragged` holds the data, standardised and with time
-on [0, 1], and `specification` joins them to the plugins that choose each term's form.
+on [0, 1], and `specification` joins them to the plugins that choose each term's form. `cliques`
+makes the cost of a long series linear, and `blocks` bounds the memory of a large study.
 """
