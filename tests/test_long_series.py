@@ -9,8 +9,9 @@ import dfa4sil
 from dfa4sil.cli import main
 from dfa4sil.inference import widths
 from dfa4sil.inference.chain import Chain, State
+from dfa4sil.inference.variational import exact_steps
 from dfa4sil.interfaces import Hyperparameters
-from dfa4sil.model import blocks
+from dfa4sil.model import blocks, specification
 from dfa4sil.model.cliques import Width
 from dfa4sil.model.factors import streamed
 from dfa4sil.model.factors.labels import congruence
@@ -22,7 +23,6 @@ from dfa4sil.results.contents import contents
 from dfa4sil.settings import Settings
 from dfa4sil.simulation import Design, RandomVisits
 from dfa4sil.stages import Plan
-from dfa4sil.start import large_study
 from dfa4sil_plugins.engines import Variational
 from dfa4sil_plugins.kernels import Coregionalisation
 from support import as_study, quick_fit, quiet_fit, small_table
@@ -147,9 +147,9 @@ def test_a_large_study_leads_to_the_same_fit_with_any_number_of_workers(
     long_study, fits, monkeypatch
 ):
     """It is started and rehearsed on a sample, and then streamed."""
-    monkeypatch.setattr(large_study, "START_VISITS", 100)
-    monkeypatch.setattr(large_study, "START_SUBJECTS", 4)
-    monkeypatch.setattr(large_study, "_WORTH_A_REHEARSAL", 2)
+    monkeypatch.setattr(specification, "START_VISITS", 100)
+    monkeypatch.setattr(specification, "START_SUBJECTS", 4)
+    monkeypatch.setattr(exact_steps, "_WORTH_A_REHEARSAL", 2)
     monkeypatch.setattr(streamed, "SAMPLE_VISITS", (100, 100))
     monkeypatch.setattr(streamed, "STREAMED_NUMBERS", 0)
     monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 10_000)
@@ -157,14 +157,27 @@ def test_a_large_study_leads_to_the_same_fit_with_any_number_of_workers(
 
     @attrs.frozen
     class Watched(Variational):
-        def rehearse(self, run):
+        def _finish_stage(self, run, state):
             rehearsed.append(run.n_subjects)
-            return super().rehearse(run)
+            super()._finish_stage(run, state)
+
+    @attrs.frozen
+    class Unrehearsed(Variational):
+        def _finish_stage(self, run, state):
+            pass
 
     one, three = (quiet_fit(long_study, engine=Watched(), workers=n) for n in (1, 3))
     assert 0 < max(rehearsed) < long_study.n_subjects / 2
     assert_array_equal(one.posterior["loadings"], three.posterior["loadings"])
     assert one.trace["bound"][-1] == pytest.approx(float(fits[0].trace["bound"][-1]), abs=2)
+    rehearsed.clear()
+    staged, plain = (
+        quiet_fit(long_study, engine=kind(rotate=True)) for kind in (Watched, Unrehearsed)
+    )
+    assert len(rehearsed) == 2
+    assert_allclose(
+        staged.loadings()["estimate"], plain.loadings()["estimate"], rtol=0.1, atol=0.02
+    )
 
 
 @pytest.mark.slow

@@ -11,8 +11,6 @@ from dfa4sil.study import Study
 
 MOST_FACTORS = 50
 MOST_VISITS_TIMES_FACTORS = 5000
-# A larger study's start is found on a sample of its subjects.
-START_VISITS, START_SUBJECTS = 10_000, 100
 _DOUBLE_PRECISION_BYTES = 128e6
 _MOST_STORED_BYTES = 1e9
 _FEWEST_STORED_DRAWS = 100

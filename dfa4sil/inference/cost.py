@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.inference.budget import START_SUBJECTS, START_VISITS
 from dfa4sil.inference.supplied import is_scalable, supplies_draws
 from dfa4sil.inference.variational.precisions import KEPT_NUMBERS
 from dfa4sil.inference.widths import iteration_work, powers
@@ -19,7 +18,7 @@ from dfa4sil.model.cliques import Width
 from dfa4sil.model.factors.streamed import sample_visits, worth_streaming
 from dfa4sil.model.observation.measurement import Measurement
 from dfa4sil.model.residuals.residual_precision import is_serial
-from dfa4sil.model.specification import Plugins
+from dfa4sil.model.specification import START_SUBJECTS, START_VISITS, Plugins
 from dfa4sil.runtime.memory import memory_available
 from dfa4sil.study import Study
 

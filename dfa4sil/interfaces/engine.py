@@ -41,13 +41,6 @@ class Engine(Plugin):
     def step(self, run: Run) -> Stop | None:
         """One iteration. After the last, adopt the estimate and return a `Stop`."""
 
-    def rehearse(self, run: Run) -> bool:
-        """For a `scalable` engine: one iteration on a sample of a large study. True asks for more.
-
-        The steps on all subjects begin at the parameters that it leaves, with an empty `memory`.
-        """
-        return False
-
     def resample(self, run: Run, tuning: bool) -> None:
         """Adopt a new draw of the hyperparameters, after each sweep of each final chain.
 

@@ -1,5 +1,6 @@
 """A run, as an engine sees it: a base, a part that samples, and a part that is exact."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import attrs
@@ -178,6 +179,12 @@ class ExactRun(BaseRun, Protocol):
         """Go over to the factors `y @ turn`, for a (k, k) rotation matrix, keeping the fit.
 
         The kernel and the mean are fitted to the new factors and adopted. It returns their `scale`.
+        """
+
+    def rehearse(self, work: Callable[["ExactRun"], object]) -> None:
+        """In a large study, call `work` on a run of a sample of subjects; else do nothing.
+
+        That run begins at the present parameters, and this one goes on from where it ends.
         """
 
     def set_blind_visits_aside(self, wanted: bool) -> None:

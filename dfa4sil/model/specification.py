@@ -42,6 +42,8 @@ from dfa4sil.study import Study
 
 # A sketch's new visits in a clique, times the factors.
 _SKETCH_SIZE = 16
+# A larger study's start is found on a sample of its subjects.
+START_VISITS, START_SUBJECTS = 10_000, 100
 
 KINDS: dict[str, Any] = {
     base.kind: base
@@ -145,8 +147,19 @@ class Model:
             not self.cells.gaussian or self.cells.design.shape[1] > 1
         )
 
+    @cached_property
+    def sample_subjects(self) -> Integers:
+        """All of a small study's. They are the same for every seed, as an estimate may have to be."""
+        sizes = self.process.ragged.sizes
+        if sizes.sum() <= START_VISITS or len(sizes) <= START_SUBJECTS:
+            return np.arange(len(sizes))
+        order = np.random.default_rng(0).permutation(np.flatnonzero(self.process.weights > 0))
+        size = 1 + np.searchsorted(np.cumsum(sizes[order]), START_VISITS)
+        # A few very long series are all needed, to tell their levels from their factors.
+        return np.sort(order[: max(size, START_SUBJECTS)])
+
     def on(self, subjects: Integers, width: Width | None) -> "Model":
-        """A cheaper model for the start: these subjects' Gaussian guesses, perhaps cut finer."""
+        """A cheaper model: these subjects' Gaussian guesses, perhaps cut finer."""
         old, ragged = self.process, self.process.ragged
         rows, sizes = (
             ranges(ragged.offsets[subjects], ragged.sizes[subjects]),

@@ -119,6 +119,8 @@ def hold_out(visits, k, cells=False, **options):
         "seconds": seconds,
         "wall_seconds": wall,
         "gb": gb,
+        "iterations": fit.trace.sizes["iteration"],
+        "converged": bool(fit.diagnostics()["engine_converged"]),
         "error": np.abs(found["estimate"].to_numpy() - values)[seen].mean(),
         "interpolation": np.abs(lines - values)[seen].mean(),
         "coverage": ((found["lower"] <= values) & (values <= found["upper"]))

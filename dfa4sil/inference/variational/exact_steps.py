@@ -1,6 +1,8 @@
 """The part of a `Run` that takes exact moments of the factors, and draws nothing."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,9 +13,13 @@ from dfa4sil.inference.run_state import RunState
 from dfa4sil.inference.variational.cell_steps import CellSteps
 from dfa4sil.inference.variational.e_step import EStep, PairMoments
 from dfa4sil.inference.variational.residual_step import ResidualStep
+from dfa4sil.inference.widths import width_for
 from dfa4sil.interfaces import Array, Expectation, Hyperparameters, Parameters
 from dfa4sil.model.loadings.blind_visits import further_blind
 from dfa4sil.model.observation.sites import Sites
+
+# A study's visits over its sample's.
+_WORTH_A_REHEARSAL = 3
 
 
 class ExactSteps(RunState):
@@ -122,6 +128,28 @@ class ExactSteps(RunState):
             if steps.effects.adjusts and len(steps.effects.shared):
                 self.residual_memory["shift"] = np.array(True)
         self.state = attrs.evolve(state, residual=new)
+
+    def rehearse(self, work: Callable[[Any], object]) -> None:
+        model, ragged, k = self.model, self.process.ragged, self.process.k
+        visits = ragged.sizes[model.sample_subjects].sum()
+        # The sample has only Gaussian guesses at other cells, which would lead elsewhere.
+        if len(ragged.times) < _WORTH_A_REHEARSAL * visits or not (
+            model.cells is None or model.cells.gaussian
+        ):
+            return
+        width = width_for(ragged.sizes, ragged.values.shape[1], k)
+        state = attrs.evolve(self.state, factors=np.zeros((visits, k)))
+        sample = type(self)(
+            model.on(model.sample_subjects, width), state, self.hyperparameters, self.rng
+        )
+        sample.threads, sample.on_sweep = self.threads, self.on_sweep
+        sample.set_blind_visits_aside("aside" in self.residual_memory)
+        work(sample)
+        self.state = attrs.evolve(sample.state, factors=self.state.factors)
+        self.reference = self.state.loadings
+        self.adopt(sample.hyperparameters)
+        for stale in ("count", "reach"):
+            self.residual_memory.pop(stale, None)
 
     def set_blind_visits_aside(self, wanted: bool) -> None:
         memory, observed = self.residual_memory, self.process.ragged.observed

@@ -75,19 +75,14 @@ class Variational(Engine):
                 )
 
     def step(self, run: ExactRun) -> Stop | None:
+        if not run.memory:
+            run.rehearse(self._search)
         state = State.load(run.memory) if run.memory else self._begin(run)
-        expectation, elbo = self._e_step(run, state)
-        run.record(bound=elbo, stage=state.stage)
-        searching, enough = self._searching(state), self._enough(run, state)
-        gain = state.loadings_moved if searching else abs(elbo - state.elbo)
-        converged = max(gain, state.gain / 2) < enough
-        state.elbo, state.gain = elbo, gain
         spent = run.iteration + 1 >= self.max_iterations
-        if searching and (converged or spent):
+        converged = self._iterate(run, state, last=spent)
+        if self._searching(state) and (converged or spent):
             self._begin_refinement(run, state)
             converged = False
-        elif not (converged or spent):
-            self._m_steps(run, state, expectation, 0.05 * min(max(gain, enough), 20.0))
         state.save(run.memory)
         if converged:
             return Stop(True, f"The variational bound converged in {run.iteration + 1} iterations.")
@@ -99,13 +94,33 @@ class Variational(Engine):
             )
         return None
 
-    def rehearse(self, run: ExactRun) -> bool:
-        """The first stage, which takes most of the iterations."""
-        return self.step(run) is None and State.load(run.memory).stage is Stage.SEARCH
-
     def final_draws(self, run: ExactRun, n: int) -> Array:
         state = State.load(run.memory)
         return state.loadings.draw(n, run.rng) @ state.rotation.T
+
+    def _iterate(self, run: ExactRun, state: State, last: bool = False) -> bool:
+        """An E-step and, unless that shows the stage to have converged, the M-steps."""
+        expectation, elbo = self._e_step(run, state)
+        run.record(bound=elbo, stage=state.stage)
+        enough = self._enough(run, state)
+        gain = state.loadings_moved if self._searching(state) else abs(elbo - state.elbo)
+        converged = max(gain, state.gain / 2) < enough
+        state.elbo, state.gain = elbo, gain
+        if not (converged or last):
+            self._m_steps(run, state, expectation, 0.05 * min(max(gain, enough), 20.0))
+        return converged
+
+    def _finish_stage(self, run: ExactRun, state: State) -> None:
+        """For a rehearsal, which leaves a large study few iterations of its own to make."""
+        for _ in range(self.max_iterations):
+            if self._iterate(run, state):
+                break
+        state.elbo, state.momentum_steps = -np.inf, 0
+
+    def _search(self, run: ExactRun) -> None:
+        self._finish_stage(run, state := self._begin(run))
+        if self.rotate:
+            run.transform(state.rotation)
 
     def _searching(self, state: State) -> bool:
         """Whether a refinement is to follow."""
@@ -142,6 +157,7 @@ class Variational(Engine):
         state.rotation = np.diag(run.transform(state.rotation))
         state.stage, state.elbo = Stage.REFINEMENT, -np.inf
         state.momentum_steps, state.pooling = 0, 0.0
+        run.rehearse(lambda sample: self._finish_stage(sample, state))
 
     def _e_step(self, run: ExactRun, state: State) -> tuple[Expectation, float]:
         """The factors' posterior, and the ELBO."""
