@@ -175,6 +175,7 @@ def test_a_large_study_leads_to_the_same_fit_with_any_number_of_workers(
         quiet_fit(long_study, engine=kind(rotate=True)) for kind in (Watched, Unrehearsed)
     )
     assert len(rehearsed) == 2
+    staged = staged.align_to(plain)
     assert_allclose(
         staged.loadings()["estimate"], plain.loadings()["estimate"], rtol=0.1, atol=0.02
     )

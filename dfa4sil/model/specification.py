@@ -149,7 +149,7 @@ class Model:
 
     @cached_property
     def sample_subjects(self) -> Integers:
-        """All of a small study's. They are the same for every seed, as an estimate may have to be."""
+        """All of a small study's. No seed changes them, as none may change some estimates."""
         sizes = self.process.ragged.sizes
         if sizes.sum() <= START_VISITS or len(sizes) <= START_SUBJECTS:
             return np.arange(len(sizes))
