@@ -126,25 +126,20 @@ class Sparse(Full):
         members, g = np.nonzero(cliques.by_member(observed))
         groups = np.searchsorted(cliques.offsets, members, "right") - 1
         order = np.argsort(keys := groups * self.p + g, kind="stable")
+        members, groups, g = members[order], groups[order], g[order]
+        # By run: its clique, its biomarker, and where its values and its own entries start.
         runs, sizes = np.unique(keys, return_counts=True)
         self._groups, self._columns = np.divmod(runs, self.p)
-        self._offsets, self._own_offsets = (
-            running_total(sizes),
-            running_total(sizes * (sizes + 1) // 2),
-        )
-        members, groups, g = members[order], groups[order], g[order]
+        self._offsets = running_total(sizes)
+        self._own_offsets = running_total(sizes * (sizes + 1) // 2)
+        # By value: its place in a flat table, and whether this clique is its home.
         self._cells = cliques.rows[members] * self.p + g
         self._at_home = cliques.homes[cliques.rows[members]] == members
-        place, (high, low) = (
-            members - cliques.offsets[groups],
-            visit_pairs(self._offsets[:-1], sizes),
-        )
-        pairs = (
-            cliques.pair_offsets[groups[high]] + place[high] * (place[high] + 1) // 2 + place[low]
-        )
-        entries, self._rows = np.unique(
-            cliques.pair_rows[pairs] * self.p + g[high], return_inverse=True
-        )
+        # By own entry: which entry by pair it adds to. Those are in the order of a CSR matrix.
+        high, low = visit_pairs(self._offsets[:-1], sizes)
+        j, other = (members[x] - cliques.offsets[groups[x]] for x in (high, low))
+        pairs = cliques.pair_rows[cliques.pair_offsets[groups[high]] + j * (j + 1) // 2 + other]
+        entries, self._rows = np.unique(pairs * self.p + g[high], return_inverse=True)
         self._pair, self._g = (x.astype(np.int32) for x in np.divmod(entries, self.p))
         self._starts = np.searchsorted(self._pair, np.arange(len(counts) + 1)).astype(np.int32)
         self.filled = len(self._rows) / (cliques.pair_offsets[-1] * self.p)
