@@ -53,7 +53,7 @@ class Cost:
     def of(
         cls, study: Study, k: int, plugins: Plugins, measurement: Measurement, width: Width | None
     ) -> Self:
-        tables = 6.0 if measurement.adjustment.terms or np.isnan(study.values).any() else 4.0
+        tables = 6.0 if measurement.adjustment.terms or np.isnan(study.values).any() else 3.0
         tables += 30 * bool(study.is_censored or measurement.unusual)
         serial = is_serial(plugins.residual) or measurement.by_pair(study)
         sizes = np.diff(study.offsets)
@@ -110,7 +110,9 @@ class Cost:
         if not (self.engine.deterministic and supplies_draws(self.engine)):
             chain = self.tables / 2 * visits * p + 2 * squares * kk + 2 * pairs * kk + p * kk
             steps += (chains + 2) * (chain + self.serial * 4 * pairs * p)
-        held = self.tables * visits * p + kernel + loadings + max(start, steps)
+        # The checks of the result take more tables, but by then the run has given up its own.
+        run = self.tables * visits * p + kernel + max(start, steps)
+        held = loadings + max(run, (self.tables + 3) * visits * p)
         return float(8 * held + 3 * stored + _FIRST_FIT_BYTES)
 
     def seconds(self, sweeps: int) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
-from dfa4sil.model.lag_knots import LagKnots
+from dfa4sil.model.lag_knots import N_KNOTS, LagKnots
 from dfa4sil.model.ragged import Ragged
 from dfa4sil.model.residuals.pair_arrays import Full, layout
 
@@ -28,7 +28,7 @@ class Lags(NamedTuple):
     Attributes:
         distinct: Each row's lag.
         rows: The row of each pair of visits.
-        knots: For derivatives, if the table is long.
+        knots: For derivatives, if the table is long. They are the same in every block.
     """
 
     distinct: Array
@@ -56,6 +56,7 @@ class Block:
             self.cliques = ragged.cliques.take(np.arange(first, last))
         self.sizes, self.weights = ragged.sizes[first:last], weights[first:last]
         self.times, self.observed = ragged.times[self.visits], ragged.observed[self.visits]
+        self._span = ragged.longest_lag
         self._lags: dict[bool, Lags] = {}
 
     @cached_property
@@ -95,7 +96,8 @@ class Block:
             later, earlier = self.cliques.pairs
             lags = np.abs(self.times[later] - self.times[earlier]) * serial
             distinct, rows = np.unique(lags.round(_DIGITS), return_inverse=True)
-            self._lags[serial] = Lags(distinct, rows, LagKnots.of(distinct))
+            knots = LagKnots(distinct, (0, self._span)) if len(distinct) > N_KNOTS else None
+            self._lags[serial] = Lags(distinct, rows, knots)
         return self._lags[serial]
 
     def rows(self, table: Array) -> Array:

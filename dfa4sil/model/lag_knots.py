@@ -1,7 +1,5 @@
 """A few lags that stand for many when a stationary covariance is differentiated."""
 
-from typing import Self
-
 import numpy as np
 from scipy import sparse
 
@@ -26,13 +24,9 @@ class LagKnots:
         spreading: (rows, knots), from values at the knots to values at the table's lags.
     """
 
-    @classmethod
-    def of(cls, table_lags: Array) -> Self | None:
-        """None if the table is too short to gain by them."""
-        return cls(table_lags) if len(table_lags) > 3 * N_KNOTS else None
-
-    def __init__(self, table_lags: Array) -> None:
-        ends = table_lags.min(), table_lags.max()
+    def __init__(self, table_lags: Array, ends: tuple[float, float] | None = None) -> None:
+        """Tables that are given the same `ends` have the same knots."""
+        ends = ends or (table_lags.min(), table_lags.max())
         self.lags = knots = np.interp(np.linspace(0, 1, N_KNOTS) ** 2, [0, 1], ends)
         first = np.clip(np.searchsorted(knots, table_lags) - 2, 0, N_KNOTS - 4)
         near = first[:, None] + np.arange(4)
@@ -46,6 +40,7 @@ class LagKnots:
             (weights.ravel(), near.ravel().astype(np.int32), starts),
             shape=(len(table_lags), N_KNOTS),
         )
+        self._gathering = self.spreading.T  # a view
         # At lag 0 a table also holds the nugget, which is not interpolated.
         self._apart = table_lags > 0
         apart = np.flatnonzero(self._apart)
@@ -54,7 +49,7 @@ class LagKnots:
 
     def gather(self, weights: Array) -> Array:
         """Weights on the table's rows, (rows, ...), as weights on the knots."""
-        flat = self.spreading.T @ weights.reshape(len(weights), -1)
+        flat = self._gathering @ weights.reshape(len(weights), -1)
         return flat.reshape(-1, *weights.shape[1:])
 
     def fit(self, curves: Array) -> bool:

@@ -106,6 +106,10 @@ class Ragged:
         return np.unique(np.abs(self.times[later] - self.times[earlier]), return_inverse=True)
 
     @cached_property
+    def longest_lag(self) -> float:
+        return float((self.times[self.offsets[1:] - 1] - self.times[self.offsets[:-1]]).max())
+
+    @cached_property
     def typical_gap(self) -> float:
         """The median time between a subject's consecutive visits."""
         gaps = np.delete(np.diff(self.times), self.offsets[1:-1] - 1)

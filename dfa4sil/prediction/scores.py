@@ -37,7 +37,8 @@ class Scorer:
 
     def scores(self, values: Array) -> Array:
         """From standardised (visits, p) values; (visits, k), NaN where a factor is not seen."""
-        sums = (self.weights * np.nan_to_num(values)) @ self.loadings
+        weighted = np.where(np.isnan(values), 0.0, values)
+        sums = np.multiply(weighted, self.weights, out=weighted) @ self.loadings
         blind = np.diagonal(self.covariance, axis1=1, axis2=2) > _BLIND
         return np.where(blind, np.nan, np.einsum("vab,vb->va", self.covariance, sums))
 

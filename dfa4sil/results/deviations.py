@@ -20,9 +20,9 @@ def gaussian_cells(draws: Draws, cohort: Cohort, draw: Draw) -> tuple[Array, Arr
     study = cohort.study
     cells, plain = draws.measurement.cells(study, draws.units), draws.plugin("residual")
     plain = plain.variances(draw.residual)[1]
-    values, noise = cells.values.copy(), np.tile(plain, (study.n_visits, 1))
     if cells.gaussian:
-        return values, noise
+        return cells.values, np.broadcast_to(plain, cells.values.shape)
+    values, noise = np.empty((2, *cells.values.shape))
     for _, rows, own in own_visits(draws, cohort, WIDTHS[-1]):
         sites = own.settle(draw)[0]
         values[rows], noise[rows] = sites.values, plain * sites.scales + sites.extra
@@ -43,10 +43,11 @@ def unshrunken_scores(
         )
         values = values - draw.effects[0] - design @ draw.effects[1:]
     if (lines := residual.trend(draw.residual, draws.units.times(cohort.model_times))) is not None:
-        values = values - lines
+        values = lines = values - lines  # so that a large study holds one table less
     serial = residual.serial(draw.residual, np.zeros(1))
-    variance = noise + residual.variances(draw.residual)[0] + (0.0 if serial is None else serial)
-    scorer = Scorer.of(draw.loadings[:, draw.order] * draw.sign, ~np.isnan(values) / variance)
+    weights = noise + (residual.variances(draw.residual)[0] + (0.0 if serial is None else serial))
+    np.divide(~np.isnan(values), weights, out=weights)
+    scorer = Scorer.of(draw.loadings[:, draw.order] * draw.sign, weights)
     return scorer.scores(values), scorer
 
 

@@ -59,15 +59,10 @@ def test_ten_times_the_visits(benchmark, figures, subjects, visits):
 
 
 def test_empty_cells(benchmark, figures):
-    """The same number of values a visit, among ten times the biomarkers."""
-    cases = [
-        {"size": [20, 50, p, 3], "gaps": 1 - 40 / p, "iterations": 10, **ROBUST} for p in (40, 400)
-    ]
-    full, sparse, wide = benchmark.pedantic(costs, [*cases, cases[1] | {"gaps": 0}], rounds=1)
-    figures(
-        to_as_many_values=sparse["seconds"] / full["seconds"],
-        to_as_many_cells=sparse["seconds"] / wide["seconds"],
-    )
+    case = {"size": [20, 50, 1000, 3], "iterations": 10, **ROBUST}
+    cases = [case | {"gaps": share} for share in (0, 0.9, 0.97)]
+    full, *sparse = (found["seconds"] for found in benchmark.pedantic(costs, cases, rounds=1))
+    figures(a_tenth_seen=sparse[0] / full, a_thirtieth_seen=sparse[1] / full)
 
 
 @pytest.mark.large

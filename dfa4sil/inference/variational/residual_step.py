@@ -13,7 +13,7 @@ import numpy as np
 from dfa4sil.inference.variational.e_step import EStep, PairMoments
 from dfa4sil.inference.variational.precisions import Precisions, is_kept
 from dfa4sil.interfaces import Array, Parameters
-from dfa4sil.model.blocks import Block, Lags
+from dfa4sil.model.blocks import Block
 from dfa4sil.model.lag_knots import LagKnots
 from dfa4sil.study.regression import Mask
 
@@ -88,19 +88,15 @@ class ResidualStep:
         moved = [self._moved(parameters, [name], np.array([_DIFFERENCE])) for name in names]
         return base, np.array([(function(one) - base) / _DIFFERENCE for one in moved])
 
-    def _tables(
-        self, at: Precisions, lags: Lags, names: list[str]
-    ) -> tuple[Array, Array, LagKnots | None]:
-        """`Precisions.table` and its derivatives: at the knots, if those can follow them."""
-        if (knots := lags.knots) is not None:
-            base, tables = self._derivatives(partial(at.table, knots.probes), at.parameters, names)
-            if all(
-                knots.fit(table[:-1])
-                for table in (base, tables.swapaxes(0, 1).reshape(len(base), -1))
-            ):
-                rows = np.r_[: len(knots.lags), -1]
-                return base[rows], tables[:, rows], knots
-        return *self._derivatives(partial(at.table, lags.distinct), at.parameters, names), None
+    def _at_knots(self, at: Precisions, names: list[str]) -> tuple[Array, Array] | None:
+        """`Precisions.table` and its derivatives at the blocks' knots, if those can follow them."""
+        found = (at.lags(block).knots for block in self.e_step.process.blocks)
+        if (knots := next(filter(None, found), None)) is None:
+            return None
+        base, tables = self._derivatives(partial(at.table, knots.probes), at.parameters, names)
+        curves = base, tables.swapaxes(0, 1).reshape(len(base), -1)
+        rows = np.r_[: len(knots.lags), -1]
+        return (base[rows], tables[:, rows]) if all(knots.fit(x[:-1]) for x in curves) else None
 
     def _newton(
         self, parameters: Parameters, names: list[str], slope: Array, curvature: Array
@@ -142,6 +138,7 @@ class ResidualStep:
         curving = count % _STEPS_PER_CURVATURE == 0 or count < 2
         every = 1 + int(e_step.ragged.pair_offsets[-1]) // _CURVATURE_PAIRS
         usuals: dict[Block, Array] = {}
+        at_knots = self._at_knots(old, names)
 
         def heights(block: Block, at: Precisions, by_pair: Array) -> tuple[Array, Array]:
             """The evidence, and (2, p): the expected log-likelihood of it and of the usual."""
@@ -154,7 +151,13 @@ class ResidualStep:
 
         def equations(block: Block) -> tuple[Array, Array, Array | float]:
             arrays, own, lags = block.arrays, old.by_clique(block), old.lags(block)
-            base, tables, knots = self._tables(old, lags, names)
+            if (knots := lags.knots if at_knots else None) is None:
+                base, tables = self._derivatives(
+                    partial(old.table, lags.distinct), parameters, names
+                )
+            else:
+                assert at_knots is not None
+                base, tables = at_knots
             usuals[block] = _spread(base.mean(axis=1, keepdims=True), knots)
             evidence, fits = heights(block, old, arrays.summed(own))
 

@@ -74,7 +74,7 @@ class Process:
         )
         self.members = np.bincount(patterns.pattern, self.shares).astype(np.float64)
         self.costly = bool(np.sum((patterns.sizes * float(self.k)) ** 3) > _COSTLY)
-        self.costly |= self.k >= _COSTLY_FACTORS
+        self.costly |= self.k >= _COSTLY_FACTORS or self.multiple > 1
         self.by_subject = (self.held.offsets, patterns.pattern, patterns.matrix_offsets)
         self.by_pattern = (patterns.pair_offsets, patterns.sizes, patterns.matrix_offsets)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfa4sil.interfaces import Array, Integers
 from dfa4sil.model.indexing import running_total, visit_pairs
-from dfa4sil.model.lag_knots import LagKnots
+from dfa4sil.model.lag_knots import N_KNOTS, LagKnots
 from dfa4sil.study.regression import Mask
 
 # Lags that differ only by rounding error are one lag.
@@ -59,4 +59,4 @@ class VisitPatterns:
     @cached_property
     def knots(self) -> LagKnots | None:
         """Where the table is long and depends on the lag alone, a few lags that stand for it."""
-        return LagKnots.of(self.s) if self.stationary else None
+        return LagKnots(self.s) if self.stationary and len(self.s) > 3 * N_KNOTS else None
