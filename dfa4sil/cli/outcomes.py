@@ -15,7 +15,6 @@ from dfa4sil.cli.options import Reading, Running, given
 from dfa4sil.cli.outputs import claim
 from dfa4sil.cli.values import Codes, MaybeWhole, Names, Switch
 from dfa4sil.errors import Dfa4silError
-from dfa4sil.study.wording import count
 
 if TYPE_CHECKING:
     from dfa4sil.analysis import Predictor, Survival
@@ -191,6 +190,8 @@ def predict(
         found = loaded.risk(history, landmark, horizon)
     else:
         found = loaded.predict(history, each_visit=loaded.settings["until"] is None)
+    from dfa4sil.study.wording import count  # it loads NumPy, which --help does without
+
     rows = found.to_dataframe().reset_index()
     dfa4sil.analysis.write_csv(rows[["subject", *rows.columns.drop("subject")]], output)
     say(f"Saved {count(len(rows), 'prediction')} of {loaded.outcome}: {output}")
